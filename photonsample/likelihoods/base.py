@@ -1,0 +1,213 @@
+"""What the three likelihoods share: the rate, its gradient and first guesses."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks
+from ..checks import Array, Shape
+from ..modules import clone
+from ..operators import Identity, Operator
+from .pooling import box_mean, pooled_ratio
+
+
+class Likelihood(nn.Module):
+    """The potential f(x) of data at the rate `operator(x) + background + floor`.
+
+    The data is held as `counts` in `trials`, both zero at a pixel that was not observed.
+    Images have a leading axis of chains, and `potential` gives one value for each.
+    """
+
+    counts: Tensor
+    trials: Tensor
+    background: Tensor
+    offset: Tensor  # background + floor
+
+    def __init__(self, data: Tensor, name: str, operator: Operator | None) -> None:
+        super().__init__()
+        if data.ndim == 0 or data.numel() == 0:
+            raise ValueError(f"{name} must be an image, but has shape {tuple(data.shape)}.")
+        self.operator = _private(operator).to(data.device)
+        self.shape: Shape = self.operator.bind(tuple(data.shape))
+        if len(self.shape) > 3:
+            raise ValueError(f"An image has at most 3 axes, but {name} gives shape {self.shape}.")
+
+    def _observed(self, values: Tensor) -> Tensor:
+        """Zero at masked pixels, whatever they held."""
+        observed = self.operator.observed()
+        return values if observed is None else values.to(observed.device).where(observed, 0)
+
+    def _whole_numbers(self, values: Tensor, name: str, negative: str, fractional: str) -> Tensor:
+        values = checks.non_negative(self._observed(values), name, negative)
+        return checks.whole(values, name, fractional)
+
+    def _store(
+        self, counts: Tensor, trials: Tensor, background: Array, floor: float | None
+    ) -> None:
+        if not trials.any():
+            raise ValueError("No pixel is observed: all are masked, or have no trials.")
+        background = checks.number_or_map(background, "background", tuple(counts.shape))
+        background = self._observed(background) if background.ndim else background
+        checks.non_negative(background, "background")
+        self.operator.float()
+        self.register_buffer("counts", counts.float())
+        self.register_buffer("trials", trials.to(self.counts))
+        self.register_buffer("background", background.to(self.counts))
+        self.given_floor = None if floor is None else checks.positive(floor, "floor", or_zero=True)
+        self._calibrate()
+
+    def _calibrate(self) -> None:
+        """Work out the floor, and `level`: a rough mean of the image."""
+        seen = (self.trials > 0).expand_as(self.counts)
+        rate = self._mean_rate(seen)
+        self.floor = 0.01 * rate if self.given_floor is None else self.given_floor
+        self.register_buffer("offset", self.background + self.floor)
+        if self.floor == 0:
+            if (seen & (self.background == 0)).any():
+                raise ValueError("floor can be 0 only if the background is positive everywhere.")
+            self.offset = self.offset.where(seen, 1)
+        gain = float(self.operator(self.counts.new_ones(self.shape))[seen].mean())
+        source = max(rate - float(self.background.expand_as(seen)[seen].mean()), 0.05 * rate)
+        if not 1e-15 * gain < source < 1e15 * gain:
+            raise ValueError(
+                f"A flat image of 1 gives a rate of {gain:g}, and the data suggests {source:g}: "
+                "too far apart for float32. Rescale the exposure or operator."
+            )
+        self.level = source / gain
+
+    def _mean_rate(self, seen: Tensor) -> float:
+        return float(self.rough_rate()[seen].mean())
+
+    # Each likelihood gives these, pixel by pixel.
+
+    def loss(self, rate: Tensor) -> Tensor:
+        """The negative log-likelihood, up to a constant."""
+        raise NotImplementedError
+
+    def slope(self, rate: Tensor) -> Tensor:
+        """The derivative of `loss`, as a new tensor."""
+        raise NotImplementedError
+
+    def bend(self, rate: Tensor) -> Tensor:
+        """The second derivative of `loss`."""
+        raise NotImplementedError
+
+    def deviance(self, rate: Tensor) -> Tensor:
+        """Twice the excess of `loss` over its least possible value."""
+        raise NotImplementedError
+
+    def residual(self, rate: Tensor) -> Tensor:
+        """The signed square root of the deviance: positive where the data is brighter."""
+        return -self.slope(rate).sign() * self.deviance(rate).clamp_min(0).sqrt().to(rate.dtype)
+
+    def prox(self, target: Tensor, step: float) -> Tensor:
+        """The rate that minimises step * loss + (rate - target)² / 2."""
+        raise NotImplementedError
+
+    def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
+        """The same experiment with new data, drawn at `rate`."""
+        raise NotImplementedError
+
+    def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
+        """Two independent data sets, the first with `share` of the information."""
+        raise NotImplementedError
+
+    def cautions(self) -> list[str]:
+        """What the user should know about this data before trusting a result."""
+        if self.counts.any():
+            return []
+        return ["The data holds no photons, so the result is only an upper limit."]
+
+    def _rate_from_ratio(self, ratio: Tensor) -> Tensor:
+        return ratio
+
+    # The rest follows.
+
+    def rate(self, x: Tensor) -> Tensor:
+        """The photon rate at each data pixel."""
+        # An FFT's round-off can leave the signal a little below zero.
+        return self.operator.forward(x).clamp_min(0).add_(self.offset)
+
+    def potential(self, x: Tensor) -> Tensor:
+        """f(x), summed in float64."""
+        return self._total(self.rate(x))
+
+    def _total(self, rate: Tensor) -> Tensor:
+        return self.loss(rate).flatten(-self.counts.ndim).sum(-1, dtype=torch.float64)
+
+    def potential_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Both, from one pass through the operator."""
+        rate = self.rate(x)
+        return self._total(rate), self.operator.adjoint(self.slope(rate))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """The gradient of f, as a new tensor."""
+        return self.operator.adjoint(self.slope(self.rate(x)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.potential(x)
+
+    def squared_norm(self) -> float:
+        """An upper bound on ‖A‖², which is exact for a mask and for a periodic blur."""
+        return float(self.operator.adjoint(self.operator(self.counts.new_ones(self.shape))).max())
+
+    def rough_rate(self, photons: float = 20) -> Tensor:
+        """The rate, from the data pooled over windows of about `photons` photons."""
+        return self._rate_from_ratio(pooled_ratio(self.counts, self.trials, photons))
+
+    def rough_image(self, photons: float = 20) -> Tensor:
+        """A smooth, positive first guess."""
+        seen = (self.trials > 0).to(self.counts).expand_as(self.counts)
+        rate = self.rough_rate(photons)
+        signal = torch.maximum(rate - self.offset, 0.05 * rate)
+        guess = self.operator.adjoint(seen * signal).clamp_min(0)
+        reach = self.operator.adjoint(seen * self.operator(rate.new_ones(self.shape))).clamp_min(0)
+        # A pixel that no data sees takes after its neighbours, or else the mean level.
+        extra = 1e-6 * reach.max()
+        guess = guess + 1e-3 * box_mean(guess, 5) + extra * self.level
+        return guess / (reach + 1e-3 * box_mean(reach, 5) + extra)
+
+    def with_data(self, counts: Tensor, trials: Tensor) -> Self:
+        """A copy that holds other data, with the same floor and level."""
+        twin = clone(self)
+        twin.counts, twin.trials = counts, trials
+        return twin
+
+    def frame(self, index: int) -> Self:
+        """The likelihood of one frame of a stack, with a floor and level of its own."""
+        twin = clone(self)
+        twin.operator = clone(self.operator.frame(index)).to(self.counts)
+        twin.shape = self.shape[1:]
+        for name in ("counts", "trials", "background"):
+            values = getattr(self, name)
+            setattr(twin, name, values[index] if values.ndim == 3 else values)
+        if not twin.trials.any():
+            raise ValueError(f"No pixel of frame {index} is observed.")
+        twin._calibrate()
+        return twin
+
+
+def _private(operator: Operator | None) -> Operator:
+    if operator is None:
+        return Identity()
+    if not isinstance(operator, Operator):
+        raise TypeError(
+            f"operator must be an operator such as Blur(psf), not a {type(operator).__name__}."
+        )
+    return clone(operator)
+
+
+def simulation(
+    image: Array, operator: Operator | None, background: Array, seed: int | None
+) -> tuple[Tensor, torch.Generator]:
+    """The rate that `image` gives, with no floor, and a generator to draw data from."""
+    x = checks.non_negative(checks.as_tensor(image, "image"), "image")
+    signal = _private(operator).to(x.device)(x).clamp_min(0)
+    extra = checks.number_or_map(background, "background", tuple(signal.shape))
+    generator = torch.Generator(x.device)
+    if seed is None:
+        generator.seed()
+    else:
+        generator.manual_seed(checks.integer(seed, "seed", 0))
+    return signal + checks.non_negative(extra, "background").to(x.device), generator

@@ -1,0 +1,61 @@
+"""First-photon imaging."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..checks import Array
+from ..operators import Operator
+from .base import simulation
+from .binomial import Detections
+
+
+def _waits(rate: Tensor, generator: torch.Generator) -> Tensor:
+    arrival = torch.empty_like(rate).exponential_(generator=generator) / rate
+    return arrival.ceil().clamp_min(1)
+
+
+class Geometric(Detections):
+    """`waits` counts the trials up to and including the first detection; 0 means unobserved.
+
+    A trial detects with probability 1 - exp(-rate), at rate operator(x) + background + floor.
+    """
+
+    def __init__(
+        self,
+        waits: Array,
+        operator: Operator | None = None,
+        background: Array = 0.0,
+        floor: float | None = None,
+    ) -> None:
+        data = checks.as_tensor(waits, "waits")
+        super().__init__(data, "waits", operator)
+        advice = "Pass the number of trials up to the first detection, and 0 where unobserved."
+        data = self._whole_numbers(data, "waits", advice, advice)
+        self._store((data > 0).double(), data, background, floor)
+
+    @staticmethod
+    def simulate(
+        image: Array,
+        operator: Operator | None = None,
+        background: Array = 0.0,
+        seed: int | None = None,
+    ) -> Tensor:
+        """Draw waits from `image`. A pixel that is masked, or gets no light, has a wait of 0."""
+        rate, generator = simulation(image, operator, background, seed)
+        observed = None if operator is None else operator.observed()
+        seen = rate > 1e-15 if observed is None else (rate > 1e-15) & observed.to(rate.device)
+        return _waits(rate, generator).where(seen, 0).long()
+
+    def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
+        return self.with_data(self.counts, _waits(rate, generator) * self.counts)
+
+    def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
+        # A pixel has one photon, so its trials cannot be shared out independently.
+        kept = torch.bernoulli(torch.full_like(self.counts, share), generator=generator)
+        return (
+            self.with_data(self.counts * kept, self.trials * kept),
+            self.with_data(self.counts * (1 - kept), self.trials * (1 - kept)),
+        )

@@ -1,0 +1,184 @@
+"""Convolution with a point spread function."""
+
+import functools
+import warnings
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..checks import Array, Shape
+from .base import Operator
+from .boundary import BOUNDARIES, extend, fold
+from .stencil import Layout
+
+# One tap is one pass over the image. An FFT pair costs as much as about this many.
+MOST_DIRECT_TAPS = 36
+
+
+class Blur(Operator):
+    """True convolution with `psf`, centred at `psf.shape // 2`, over the image's last axes.
+
+    `boundary` says what lies outside the image: "periodic", "reflect" or "zero". The PSF is
+    used as given: one that does not sum to 1 changes the units of the image.
+    """
+
+    psf: Tensor
+    taps: Tensor
+
+    def __init__(self, psf: Array, boundary: str = "periodic") -> None:
+        super().__init__()
+        self.boundary = checks.one_of(boundary, "boundary", BOUNDARIES)
+        kernel = checks.as_tensor(psf, "psf")
+        checks.non_negative(kernel, "psf", "Set them to zero if they are noise.")
+        if not 1 <= kernel.ndim <= 3:
+            raise ValueError(f"psf must have 1 to 3 axes, but has shape {tuple(kernel.shape)}.")
+        if not kernel.any():
+            raise ValueError("psf is zero everywhere.")
+        _warn_if_odd(kernel)
+        factors = _factors(kernel)
+        self.register_buffer("psf", kernel)
+        self.register_buffer("taps", torch.cat([factor[factor > 0] for factor in factors]))
+        self.passes = [([n - 1 for n in f.shape], f.nonzero().tolist()) for f in factors]
+        # For each axis, how far the convolution reads before and after a pixel.
+        self.margins = [(i, (n - 1) // 2, n // 2) for i, n in enumerate(kernel.shape, -kernel.ndim)]
+        self.direct = len(self.taps) <= MOST_DIRECT_TAPS
+        self.symmetric = all(
+            size % 2 and torch.equal(kernel, kernel.flip(axis))
+            for axis, size in enumerate(kernel.shape)
+        )
+        self._spectra: dict[tuple[object, ...], Tensor] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.direct:
+            return self._direct(x, adjoint=False)
+        if self.boundary == "periodic":
+            return self._circular(x, self._size(x), adjoint=False)
+        size = self._size(x)
+        for axis, before, after in self.margins:
+            x = extend(x, axis, before, after, self.boundary)
+        x = self._circular(x, tuple(map(_fast_size, self._size(x))), adjoint=False)
+        for axis, before, _ in self.margins:
+            x = x.narrow(axis, before, size[axis])
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.symmetric:
+            return self.forward(y)
+        if self.direct:
+            return self._direct(y, adjoint=True)
+        if self.boundary == "periodic":
+            return self._circular(y, self._size(y), adjoint=True)
+        for axis, before, after in self.margins:
+            y = extend(y, axis, before, after, "zero")
+        size = self._size(y)
+        y = self._circular(y, tuple(map(_fast_size, size)), adjoint=True)
+        for axis, before, after in self.margins:
+            y = fold(y.narrow(axis, 0, size[axis]), axis, before, after, self.boundary)
+        return y
+
+    def _direct(self, x: Tensor, adjoint: bool) -> Tensor:
+        folded = adjoint and self.boundary == "reflect"
+        margins = [(a, b) if adjoint else (b, a) for _, b, a in self.margins]
+        layout = Layout(x.shape, [(a + b, a + b) for a, b in margins] if folded else margins)
+        row = layout.pad(x, "zero" if folded else self.boundary)
+        taps = list(self.taps.to(x.dtype).unbind())
+        for last, places in self.passes:
+            reach = layout.offset(last)
+            length, total = row.shape[-1] - reach, None
+            for place in places:
+                start = layout.offset(place)
+                window = row.narrow(-1, start if adjoint else reach - start, length)
+                total = (
+                    window * taps.pop(0) if total is None else total.addcmul_(window, taps.pop(0))
+                )
+            assert total is not None
+            row = total
+        x = layout.crop(row, [n - a - b for n, (a, b) in zip(layout.padded, margins, strict=True)])
+        for axis, before, after in self.margins if folded else ():
+            x = fold(x, axis, before, after, self.boundary)
+        return x
+
+    def _size(self, x: Tensor) -> Shape:
+        return tuple(x.shape[-self.psf.ndim :])
+
+    def _spectrum(self, size: Shape, like: Tensor) -> Tensor:
+        key = (size, like.dtype, like.device)
+        if key not in self._spectra:
+            kernel = self.psf.to(like.device)
+            for axis, length in enumerate(size):
+                count = kernel.shape[axis]
+                places = (torch.arange(count, device=like.device) - count // 2) % length
+                wrapped = kernel.new_zeros(*kernel.shape[:axis], length, *kernel.shape[axis + 1 :])
+                kernel = wrapped.index_add_(axis, places, kernel)
+            self._spectra[key] = torch.fft.rfftn(kernel.to(like.dtype))
+        return self._spectra[key]
+
+    def _circular(self, x: Tensor, size: Shape, adjoint: bool) -> Tensor:
+        spectrum = self._spectrum(size, x)
+        product = torch.fft.rfftn(x, size).mul_(spectrum.conj() if adjoint else spectrum)
+        return torch.fft.irfftn(product, size)
+
+    def solve(self, b: Tensor, shift: float, guess: Tensor) -> Tensor:
+        if self.boundary != "periodic":
+            return super().solve(b, shift, guess)
+        size = self._size(b)
+        key = (size, b.dtype, b.device, shift)
+        if key not in self._spectra:
+            inverse = 1 / (self._spectrum(size, b).abs().square() + shift)
+            self._spectra[key] = inverse.to(self._spectrum(size, b).dtype)
+        return torch.fft.irfftn(torch.fft.rfftn(b, size).mul_(self._spectra[key]), size)
+
+    def bind(self, data_shape: Shape) -> Shape:
+        if self.psf.ndim > len(data_shape):
+            raise ValueError(
+                f"psf has shape {tuple(self.psf.shape)}, more axes than the data's {data_shape}."
+            )
+        self._spectra = {}
+        return data_shape
+
+    def extra_repr(self) -> str:
+        return self.boundary
+
+    def frame(self, index: int) -> Operator:
+        if self.psf.ndim > 2:
+            raise ValueError("A 3-D psf mixes the frames. Give a 2-D one, or treat it as a volume.")
+        return self
+
+
+def _factors(kernel: Tensor) -> list[Tensor]:
+    """One kernel per axis whose product is `kernel`, to float32 round-off; else just `kernel`."""
+    if max(kernel.shape) == kernel.numel():
+        return [kernel]
+    axes = range(kernel.ndim)
+    factors = [kernel.sum([b for b in axes if b != a], keepdim=True) / kernel.sum() for a in axes]
+    factors[0] = factors[0] * kernel.sum()
+    product = functools.reduce(torch.mul, factors)
+    return factors if torch.allclose(product, kernel, rtol=5e-7, atol=0) else [kernel]
+
+
+def _fast_size(size: int) -> int:
+    """The next multiple of 8 with no prime factor above 7."""
+    size += -size % 8
+    while (2**32 * 105**12) % size:
+        size += 8
+    return size
+
+
+def _warn_if_odd(kernel: Tensor) -> None:
+    total = float(kernel.sum())
+    if abs(total - 1) > 0.01:
+        warnings.warn(
+            f"psf sums to {total:.4g}, so the image will be in units of {total:.4g} photons. "
+            "Divide the psf by its sum to keep the flux.",
+            stacklevel=3,
+        )
+    centre = tuple(n // 2 for n in kernel.shape)
+    peak = tuple(int(i) for i in torch.unravel_index(kernel.argmax(), kernel.shape))
+    far = any(abs(p - c) > max(1, c / 2) for p, c in zip(peak, centre, strict=True))
+    if far and kernel[centre] < kernel[peak] / 2:
+        warnings.warn(
+            f"psf peaks at {peak}, far from its centre {centre}, which shifts the image. "
+            "If it is stored with its peak in a corner, apply numpy.fft.fftshift.",
+            stacklevel=3,
+        )

@@ -1,0 +1,96 @@
+"""Likelihood and prior together."""
+
+import torch
+from torch import Tensor, nn
+
+from . import checks
+from .likelihoods import Likelihood
+from .modules import clone
+from .priors import Prior, resolve
+from .priors.scales import SCALES
+
+
+def placed(likelihood: Likelihood, device: str | torch.device | None = None) -> Likelihood:
+    """A private copy of the likelihood, on `device` if one is given."""
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(
+            "likelihood must be Poisson(counts), Binomial(detections, trials) or "
+            f"Geometric(waits), not a {type(likelihood).__name__}."
+        )
+    return clone(likelihood) if device is None else clone(likelihood).to(checks.device(device))
+
+
+class Posterior(nn.Module):
+    """The potential U(u) = f(image(u)) + g(u) on u ≥ 0, for u shaped (chains, *image).
+
+    On the linear scale u is the image. It works on its own copies of both arguments, on the
+    likelihood's device and in its dtype. A weight left to be estimated holds a first guess.
+    """
+
+    def __init__(self, likelihood: Likelihood, prior: str | Prior) -> None:
+        super().__init__()
+        self.likelihood = placed(likelihood)
+        self.prior = clone(resolve(prior))
+        self.prior.prepare(self.likelihood)
+        self.prior.to(likelihood.counts)
+        self.prior.weight = self.prior.weight.clone()  # its estimation changes it in place
+        self.scale = SCALES[self.prior.scale](likelihood.counts.new_tensor(likelihood.level))
+
+    def start(self, chains: int = 1) -> Tensor:
+        """A smooth first guess of u."""
+        u = self.variable(self.likelihood.rough_image())
+        return u.expand(chains, *u.shape).clone(memory_format=torch.contiguous_format)
+
+    def image(self, u: Tensor) -> Tensor:
+        """The image that u stands for."""
+        return self.scale.image(u)
+
+    def sample(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The posterior sample that a chain at u gives: `image(u)`, unless the prior refines u."""
+        return self.image(self.prior.refine(u, generator))
+
+    def variable(self, x: Tensor) -> Tensor:
+        """The u that stands for an image."""
+        return self.scale.variable(x)
+
+    def potential(self, u: Tensor) -> Tensor:
+        """U(u) up to a constant, one value per chain, in float64."""
+        return self.likelihood.potential(self.image(u)) + self.prior.potential(u)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        """The gradient of `potential`."""
+        return self.data_gradient(u).add_(self.prior.gradient(u))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.potential(u)
+
+    def data_gradient(self, u: Tensor) -> Tensor:
+        """The likelihood's part of the gradient, as a new tensor."""
+        x = self.image(u)
+        return self.scale.chain(self.likelihood.gradient(x), u, x)
+
+    def data_curvature(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """A diagonal upper bound on the likelihood's Hessian in u, and its gradient."""
+        likelihood, x = self.likelihood, self.image(u)
+        rate, operator = likelihood.rate(x), likelihood.operator
+        stretch = self.scale.chain(torch.ones_like(u), u, x)
+        slope = operator.adjoint(likelihood.slope(rate))
+        rows = stretch * operator.adjoint(likelihood.bend(rate) * operator(stretch))
+        return rows.clamp_min(0) + self.scale.bend(x) * slope.clamp_min(0), slope * stretch
+
+    def lipschitz(self) -> float:
+        """The paper's L_f: the likelihood's largest curvature anywhere."""
+        likelihood = self.likelihood
+        if self.prior.scale == "linear":
+            bound = likelihood.squared_norm() * float(likelihood.bend(likelihood.offset).max())
+            return bound or likelihood.level**-2
+        # On the other scales no bound holds everywhere, so search the images that matter:
+        # flat ones, and one with the flux that the brightest region would have in one pixel.
+        rough = likelihood.rough_image()
+        levels = torch.logspace(-4, 0, 13).tolist()
+        trials = [torch.full_like(rough, level * float(rough.max())) for level in levels]
+        point = torch.zeros_like(rough)
+        point.view(-1)[rough.argmax()] = 1
+        spread = likelihood.operator.adjoint(likelihood.operator(point))
+        trials.append(rough * (1 + point * spread.sum() / spread.max().clamp_min(1e-30)))
+        return 2 * max(float(self.data_curvature(self.variable(x))[0].max()) for x in trials)

@@ -1,0 +1,146 @@
+"""Isotropic total variation."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..likelihoods import Likelihood
+from ..operators.stencil import Layout, stored
+from .base import Prior
+
+KNEE = 0.1  # `gradient` rounds TV's kink off below this many times 1 / weight
+
+
+class TV(Prior):
+    """g(u) = weight * sum of |∇u|, with forward differences that are zero past the last pixel.
+
+    `weight` is the paper's θ; None estimates it from the data. `scale` is "linear", "sqrt" or
+    "log". `spacing` gives the size of a pixel or voxel along each axis; only its ratios matter.
+    """
+
+    fusable = True
+    remedy = "Raise the floor or the weight."
+
+    def __init__(
+        self,
+        weight: float | None = None,
+        scale: str = "linear",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(weight, scale)
+        self.spacing = None if spacing is None else [checks.positive(s, "spacing") for s in spacing]
+        # The factor on each axis's differences. `prepare` adapts it to the image.
+        self.factors = [min(self.spacing) / s for s in self.spacing] if self.spacing else [1.0, 1.0]
+
+    @property
+    def name(self) -> str:
+        return "tv" if self.scale == "linear" else f"{self.scale}-tv"
+
+    def settings(self) -> dict[str, object]:
+        return super().settings() | {"spacing": self.spacing}
+
+    def prepare(self, likelihood: Likelihood) -> None:
+        super().prepare(likelihood)
+        if self.spacing is None:
+            self.factors = [1.0] * len(likelihood.shape)
+        elif len(self.spacing) != len(likelihood.shape):
+            raise ValueError(
+                f"spacing is {self.spacing}, but the image has shape {likelihood.shape}."
+            )
+
+    def _layout(self, u: Tensor) -> Layout:
+        return Layout(u.shape, [(1, 1)] * len(self.factors))
+
+    def _differences(self, u: Tensor) -> list[Tensor]:
+        """One row per axis. Repeating the edge pixel makes those across the border zero."""
+        layout = self._layout(u)
+        row = layout.pad(u, "reflect")
+        length = row.shape[-1] - layout.strides[0]
+        field = [
+            row.narrow(-1, stride, length) - row.narrow(-1, 0, length) for stride in layout.strides
+        ]
+        return [d if f == 1 else d.mul_(f) for d, f in zip(field, self.factors, strict=True)]
+
+    def _adjoint(self, field: list[Tensor], layout: Layout) -> Tensor:
+        """The transpose of `_differences`."""
+        first, length = sum(layout.strides), layout.shape[0] * layout.strides[0]
+        terms = []
+        for part, stride, factor in zip(field, layout.strides, self.factors, strict=True):
+            term = part.narrow(-1, first - stride, length) - part.narrow(-1, first, length)
+            terms.append(term if factor == 1 else term.mul_(factor))
+        return layout.crop(functools.reduce(Tensor.add_, terms), layout.shape)
+
+    @staticmethod
+    def _squared_length(field: list[Tensor]) -> Tensor:
+        total = field[0] * field[0]
+        for part in field[1:]:
+            total.addcmul_(part, part)
+        return total
+
+    def _limit(self, field: list[Tensor], knee: Tensor) -> list[Tensor]:
+        """weight * field / max(|field|, knee), in place."""
+        factor = stored(self._squared_length(field).clamp_min_(knee * knee).rsqrt_() * self.weight)
+        return [part.mul_(factor) for part in field]
+
+    def _total(self, values: Tensor, layout: Layout) -> Tensor:
+        inside = layout.crop(values, layout.shape, sum(layout.strides))
+        return self.weight * inside.sum(list(range(-len(self.factors), 0)), dtype=torch.float64)
+
+    def exact_potential(self, u: Tensor) -> Tensor:
+        return self._total(self._squared_length(self._differences(u)).sqrt(), self._layout(u))
+
+    def potential(self, u: Tensor) -> Tensor:
+        square, knee = self._squared_length(self._differences(u)), KNEE / self.weight
+        length = square.clamp_min(knee * knee).sqrt()
+        return self._total((length + square / length) / 2, self._layout(u))
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self._adjoint(self._limit(self._differences(u), KNEE / self.weight), self._layout(u))
+
+    def virial(self, u: Tensor) -> Tensor:
+        square, layout = self._squared_length(self._differences(u)), self._layout(u)
+        terms = square.clamp_min((KNEE / self.weight).square()).rsqrt_().mul_(square)
+        return self.weight * layout.crop(terms, layout.shape, sum(layout.strides)).mean()
+
+    def stiffness(self) -> Tensor:
+        return self.weight.square() * max(1.0, sum([f * f for f in self.factors]) / 2)
+
+    def dual(
+        self, u: Tensor, smoothing: float, iterations: int, start: list[Tensor] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """(u - prox(u)) / smoothing and its dual field, by accelerated projected gradient.
+
+        The first comes straight from the field, because the difference cancels in float32.
+        """
+        reach = 4 * smoothing * sum([f * f for f in self.factors])
+        knee, layout = reach * self.weight, self._layout(u)
+        field = ahead = start or self._limit(self._differences(u), knee)
+        for k in range(0 if start else 1, iterations):
+            climb = self._differences(torch.add(u, self._adjoint(ahead, layout), alpha=-smoothing))
+            new = self._limit(
+                [c.add_(p, alpha=reach) for c, p in zip(climb, ahead, strict=True)], knee
+            )
+            ahead = [p.lerp(q, 1 + k / (k + 3)) for p, q in zip(field, new, strict=True)]
+            field = new
+        return self._adjoint(field, layout), field
+
+    def prox(self, u: Tensor, smoothing: float, iterations: int = 200) -> Tensor:
+        """The z that minimises smoothing * g(z) + ‖z - u‖² / 2, for TV with no rounding."""
+        return u - smoothing * self.dual(u, smoothing, iterations)[0]
+
+    def envelope(self, smoothing: float) -> tuple[Callable[[Tensor], Tensor], float]:
+        # Differences are about 1 / weight, and one iteration is exact for those that exceed
+        # 8 * smoothing * weight. The others settle as 1 / iterations².
+        iterations = min(50, math.ceil(15 * math.sqrt(smoothing) * float(self.weight)))
+        return functools.partial(self._envelope_gradient, smoothing, iterations), 1 / smoothing
+
+    def envelope_potential(self, u: Tensor, gradient: Tensor, smoothing: float) -> Tensor:
+        distance = gradient.square().flatten(1).sum(1, dtype=torch.float64)
+        return self.exact_potential(u - smoothing * gradient) + smoothing / 2 * distance
+
+    def _envelope_gradient(self, smoothing: float, iterations: int, u: Tensor) -> Tensor:
+        return self.dual(u, smoothing, iterations)[0]

@@ -1,0 +1,1 @@
+"""The one loop that drives every sampler, and what surrounds it."""

@@ -1,0 +1,95 @@
+"""Saving a run as it goes, and taking it up again."""
+
+import contextlib
+import hashlib
+import json
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .. import archive
+from ..archive import FilePath, Tree
+from .ranks import Ranks
+
+FORMAT_VERSION = 1
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a run, after its checkpoint was saved."""
+
+    def __init__(self, number: int, path: Path) -> None:
+        super().__init__(f"Stopped, and saved to {path}. Run the same thing again to go on.")
+        self.number = number
+
+
+def digest(*tensors: Tensor) -> str:
+    """A short name for the shapes and values of some tensors."""
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        hashed.update(f"{tuple(tensor.shape)}{tensor.dtype}".encode())
+        hashed.update(tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+    return hashed.hexdigest()[:32]
+
+
+class Checkpoint:
+    """A file with the seed, the finished stages of a job, and the state of the one under way."""
+
+    def __init__(self, path: FilePath, every: float, job: Tree, ranks: Ranks) -> None:
+        """`job` names the data and every setting that changes the result."""
+        self.path = Path(f"{os.fspath(path)}.rank{ranks.rank}" if ranks.rank else path)
+        self.every, self.job = every, json.loads(json.dumps(job))
+        self.last, self.signal = time.monotonic(), 0
+        self.content: Tree = {"job": json.dumps(job), "seed": None, "finished": {}, "running": {}}
+        if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():
+            raise OSError(
+                f"Cannot write the checkpoint: {self.path.parent} is not a writable folder."
+            )
+        if self.path.exists() and self.path.stat().st_size:
+            self.content = archive.read(self.path, "checkpoint", FORMAT_VERSION)
+            saved = json.loads(self.content["job"])
+            if changed := [key for key, value in saved.items() if self.job.get(key) != value]:
+                raise ValueError(
+                    f"{self.path} is the checkpoint of another run, which differs in: "
+                    f"{', '.join(changed)}. Restore those, or choose another checkpoint file."
+                )
+
+    def save(self, running: Tree) -> None:
+        """Write the file, with the state of the stage under way."""
+        archive.write(self.path, self.content | {"running": running}, "checkpoint", FORMAT_VERSION)
+        self.last = time.monotonic()
+
+    def wanted(self, ranks: Ranks) -> bool:
+        """Whether to save now. Processes that share chains all get the same answer."""
+        due = time.monotonic() - self.last >= self.every
+        if ranks.size > 1:
+            due, stop = ranks.total(torch.tensor([int(due), self.signal > 0])).tolist()
+            self.signal = self.signal or (signal.SIGTERM if stop else 0)
+        return bool(due or self.signal)
+
+    def stop_if_asked(self) -> None:
+        """Call this right after `save`."""
+        if self.signal:
+            raise Stopped(self.signal, self.path)
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Put off Ctrl-C and SIGTERM until the chain is between steps. A second Ctrl-C acts at once."""
+
+        def remember(number: int, _: object) -> None:
+            if self.signal and number == signal.SIGINT:
+                raise KeyboardInterrupt
+            self.signal = number
+
+        main = threading.current_thread() is threading.main_thread()
+        before = {n: signal.signal(n, remember) for n in (signal.SIGINT, signal.SIGTERM) if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)

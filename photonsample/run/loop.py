@@ -1,0 +1,138 @@
+"""One batch of chains, from its start to its result, a few steps at a time."""
+
+import torch
+from torch import Tensor
+
+from ..archive import Stateful, Tree
+from ..operators import Blur
+from ..samplers import Sampler
+from . import fuse
+from .ranks import Ranks
+from .recorder import Extras, Recorder, verdict
+from .warmup import Warmup
+
+FEWEST_STEPS = 4
+FEWEST_SAMPLES = 96  # per chain, before the diagnostics can end a run
+
+
+class Run(Stateful):
+    """Warms up and then samples, for `budget` gradients per chain.
+
+    With `until_converged` it stops as soon as it can, and with `weight_only` after the warm-up.
+    """
+
+    saved = ("steps", "used", "warming", "done", "fused", "warmup_gradients", "warmup", "recorder")
+
+    def __init__(
+        self,
+        chain: Sampler,
+        generator: torch.Generator,
+        ranks: Ranks,
+        budget: int,
+        extras: Extras,
+        *,
+        estimate: bool,
+        until_converged: bool = False,
+        weight_only: bool = False,
+    ) -> None:
+        self.chain, self.generator, self.ranks, self.budget = chain, generator, ranks, budget
+        self.until_converged, self.weight_only = until_converged, weight_only
+        self.chains = len(chain.u) * ranks.size
+        steps = (budget - chain.setup) // chain.cost
+        self.stride = max(1, min(chain.stride, steps // 40))
+        self.warmup = Warmup(chain, ranks, steps * (1 + weight_only), estimate, not until_converged)
+        fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
+        self.recorder = Recorder(extras, ranks, len(chain.u), fourier)
+        self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
+        self.warming, self.done, self.fused = True, False, False
+
+    def _left(self) -> int:
+        return (self.budget - self.used) // self.chain.cost
+
+    def block(self, compile: bool | None) -> None:
+        """Take a few steps, and adapt or record."""
+        self._choose_path(compile)
+        chain = self.chain
+        steps = min(self.stride, self._left())
+        for _ in range(steps):
+            chain.advance(chain.noise(self.generator))
+        self.steps += steps
+        self.used += steps * chain.cost
+        if self.warming:
+            self._adapt(steps)
+        elif self.recorder.add(self._sample(), self.used * self.chains):
+            self._check_finite()
+            if self.until_converged and self.recorder.batches.count >= FEWEST_SAMPLES:
+                self.done = verdict(self.recorder.summary())["mixed"]
+        self.done = self.done or self._left() == 0
+
+    def _sample(self) -> Tensor:
+        return self.chain.posterior.sample(self.chain.u, self.generator)
+
+    def _choose_path(self, compile: bool | None) -> None:
+        if not self.fused:
+            ahead = self.budget - self.used
+            if self.until_converged:  # a run that has gone on this long will likely go on as long
+                ahead = min(ahead, max(self.used, self.budget // 8))
+            self.fused = fuse.pays(self.chain, ahead) if compile is None else compile
+            if self.fused:
+                fuse.fuse(self.chain)
+
+    def _adapt(self, steps: int) -> None:
+        chain, warmup = self.chain, self.warmup
+        self.recorder.warm(self._sample(), self.used * self.chains)
+        warmup.update(steps)
+        if warmup.window_ends(self.steps):
+            self._check_finite()
+            self.warming = not warmup.is_over(self.steps, chain.posterior.image(chain.u))
+            self.recorder.end_window(last=not self.warming)
+        if self._left() > 2 * self.stride + 1:
+            self.used += chain.adapt(self.steps, warmup.limit)
+        if not self.warming:
+            chain.freeze()
+            self.warmup_gradients, self.done = self.used * self.chains, self.weight_only
+
+    def _check_finite(self) -> None:
+        posterior = self.chain.posterior
+        highest = self.ranks.total(posterior.image(self.chain.u).abs().max())
+        if not highest < 1e9 * posterior.likelihood.level * self.chain.u[0].numel() ** 0.5:
+            raise FloatingPointError(
+                f"The {self.chain.name} chain diverged within {self.used} gradients. "
+                f"{posterior.prior.remedy} Or give the sampler a smaller step."
+            )
+
+    def finish(self) -> Tree:
+        """What the run found."""
+        self._check_finite()
+        found = {
+            "gradients": self.used * self.chains,
+            "warmup_gradients": self.warmup_gradients,
+            "weight": float(self.chain.posterior.prior.weight),
+            "settled": self.warmup.settled,
+            "drift": self.warmup.drift,
+            "compiled": fuse.is_fused(self.chain),
+            "sampler": self.chain.given | self.chain.summary(),
+            "u": self.chain.u,
+        }
+        if self.weight_only:
+            return found
+        return (
+            found
+            | {"last": self._sample()[0]}
+            | self.recorder.finish(self.stride * self.chain.cost)
+        )
+
+    def _tensors(self) -> dict[str, Tensor]:
+        prior = self.chain.posterior.prior.named_buffers(prefix="prior", recurse=False)
+        return dict(self.chain.named_buffers(recurse=False)) | dict(prior)
+
+    def state(self) -> Tree:
+        return super().state() | {"chain": self._tensors(), "random": self.generator.get_state()}
+
+    def restore(self, state: Tree) -> None:
+        super().restore(state)
+        for name, tensor in self._tensors().items():
+            tensor.copy_(state["chain"][name])
+        self.generator.set_state(state["random"].cpu())
+        if self.fused:
+            fuse.fuse(self.chain)

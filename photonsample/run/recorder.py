@@ -1,0 +1,111 @@
+"""Everything that is kept of a chain's samples."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..archive import Stateful, Tree
+from ..stats import intervals
+from ..stats.analysis import Analysis
+from ..stats.metrics import rms
+from ..stats.moments import Batches, Moments, Summary
+from ..stats.trace import Trace, thin
+from .ranks import Ranks
+
+Function = Callable[[Tensor], Tensor | float]
+TARGET_ERROR = 0.1  # RMS over pixels of the mean's Monte Carlo error, in stds
+WORST_RHAT = 1.5
+DRAWS = 1024  # per chain, at least, in a trace
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What to keep beside the moments and diagnostics."""
+
+    intervals: bool = True
+    track: Mapping[str, Function] = field(default_factory=dict)
+    samples: int = 0
+    analyse: bool = False
+    truth: Tensor | None = None
+
+
+def evaluate(function: Function, images: Tensor) -> Tensor:
+    """A user's function of one image, on each of several. It gets copies, which it may change."""
+    values = [torch.as_tensor(function(x.clone()), device=x.device) for x in images]
+    return torch.stack(values).double()
+
+
+def verdict(summary: Summary) -> Tree:
+    """Whether the typical pixel and the worst one are both sampled well enough."""
+    error, rhat = rms(summary.ess.rsqrt()), float(summary.rhat.max())
+    mixed = error <= TARGET_ERROR and rhat <= WORST_RHAT
+    return {"mixed": mixed, "mean_error": error, "worst_rhat": rhat}
+
+
+class Recorder(Stateful):
+    """Learns each pixel's range in the warm-up, and then accumulates."""
+
+    saved = ("early", "batches", "histogram", "traces", "samples", "analysis")
+
+    def __init__(self, extras: Extras, ranks: Ranks, chains: int, fourier: bool) -> None:
+        self.extras, self.ranks, self.chains = extras, ranks, chains
+        self.early, self.batches, self.histogram = Moments(), Batches(), intervals.Histogram()
+        self.traces = {name: Trace(DRAWS) for name in {"flux": None, **extras.track}}
+        self.samples = Trace(-(-extras.samples // (chains * ranks.size)))
+        self.analysis = Analysis(fourier, extras.truth) if extras.analyse else None
+
+    def warm(self, x: Tensor, gradients: int) -> None:
+        """Take a sample from the warm-up."""
+        self.early.add(intervals.root(x))
+        if self.analysis:
+            self.analysis.warm(x, gradients)
+
+    def end_window(self, last: bool) -> None:
+        """Forget the window's samples. The last window's set the ranges."""
+        if last:
+            mean, variance = self.early.pooled(self.ranks.total)
+            self.batches.begin(mean.square().square(), self.chains)
+            if self.extras.intervals:
+                self.histogram.begin(mean, variance)
+        self.early = Moments()
+
+    def add(self, x: Tensor, gradients: int) -> bool:
+        """Take a sample, and say whether the diagnostics have changed."""
+        if self.extras.intervals:
+            self.histogram.add(x)
+        for name, trace in self.traces.items():
+            if trace.due():
+                function = self.extras.track.get(name)
+                trace.add(evaluate(function, x) if function else x.flatten(1).sum(1).double())
+        if self.extras.samples and self.samples.due():
+            self.samples.add(x)
+        if self.analysis:
+            self.analysis.add(x, gradients)
+        return self.batches.add(x)
+
+    def summary(self) -> Summary:
+        """Of all processes' chains."""
+        return self.batches.summary(self.ranks.total)
+
+    def finish(self, gradients_per_sample: int) -> Tree:
+        """All that was kept, merged over the processes."""
+        summary = self.summary()
+        own: Tree = {"traces": {name: trace.draws() for name, trace in self.traces.items()}}
+        if self.extras.intervals:
+            own["histogram"] = self.histogram.table()
+        if self.extras.samples:
+            own["samples"] = self.samples.draws().flatten(0, 1)
+        if self.analysis:
+            own["analysis"] = self.analysis.finish(gradients_per_sample)
+        parts = self.ranks.gather(own, summary.mean.device)
+        found = parts[0] | vars(summary) | {"diagnostics": verdict(summary)}
+        found["traces"] = {
+            name: torch.cat([p["traces"][name] for p in parts]) for name in self.traces
+        }
+        if self.extras.intervals and len(parts) > 1:
+            found["histogram"] = intervals.merge([part["histogram"] for part in parts])
+        if self.extras.samples:
+            found["samples"] = thin(torch.cat([p["samples"] for p in parts]), self.extras.samples)
+        return found

@@ -1,0 +1,81 @@
+"""The warm-up: estimating the prior's weight, and deciding when the chain has settled."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..archive import Stateful
+from ..samplers import Sampler
+from .ranks import Ranks
+
+GAIN = 0.2  # on log(weight), per step
+RANGE = math.log(1000)  # how far the weight may move from its first guess
+WEIGHT_WINDOW = 300  # steps
+PLAIN_WINDOW = 150
+DRIFT = 0.035  # a weight has settled once its log moves less than this in a WEIGHT_WINDOW
+
+
+class Warmup(Stateful):
+    """Runs in windows, until two in a row agree or `limit` steps have passed.
+
+    The weight follows the marginal likelihood's gradient by stochastic approximation (Vidal,
+    De Bortoli, Pereyra and Durmus 2020), and ends at its mean over the last window.
+    """
+
+    saved = ("begun", "blocks", "log_sum", "energy", "log_weight", "drift", "settled")
+
+    def __init__(
+        self, chain: Sampler, ranks: Ranks, steps: int, estimate: bool, short: bool
+    ) -> None:
+        """`steps` is the whole run's, or its cap; `short` says that they are a fixed budget."""
+        self.chain, self.ranks, self.estimate = chain, ranks, estimate
+        self.limit = max(1, int(steps * (chain.burn_in or 0.5)))
+        if chain.burn_in:
+            self.window = self.limit / 2
+        elif estimate:
+            self.window = min(WEIGHT_WINDOW, self.limit / 2)
+        else:
+            self.window = min(PLAIN_WINDOW, steps / 16) if short else PLAIN_WINDOW
+        self.noise = chain.u[0].numel() ** -0.5
+        self.guess = math.log(float(chain.posterior.prior.weight))
+        self.begun, self.blocks = 0, 0
+        self.log_sum = chain.u.new_zeros((), dtype=torch.float64)
+        self.energy: float | None = None
+        self.log_weight = self.guess
+        self.drift, self.settled = 0.0, not estimate
+
+    def update(self, steps: int) -> None:
+        """Move the weight, after a block of `steps` steps."""
+        if self.estimate:
+            prior = self.chain.posterior.prior
+            slope = (1 - self.ranks.mean(prior.virial(self.chain.u))).clamp(-0.3, 0.3)
+            # On a small image the slope is noisy, and a full gain would send the weight astray.
+            gain = min(GAIN * steps, 0.8) * min(1.0, 1 / (32 * self.noise))
+            log = (prior.weight.log() + gain * slope).clamp(self.guess - RANGE, self.guess + RANGE)
+            prior.weight.copy_(log.exp())
+            self.log_sum += log
+        self.blocks += 1
+
+    def window_ends(self, step: int) -> bool:
+        """Whether it is time for `is_over`."""
+        return step - self.begun >= self.window or step >= self.limit
+
+    def is_over(self, step: int, x: Tensor) -> bool:
+        """Close a window. x is the chains' image."""
+        posterior = self.chain.posterior
+        energy = float(self.ranks.mean(posterior.likelihood.potential(x).mean())) / x[0].numel()
+        calm = self.energy is not None and abs(energy - self.energy) < 0.02 + 3 * self.noise
+        if self.estimate:
+            log = float(self.log_sum) / self.blocks
+            self.drift = (log - self.log_weight) * WEIGHT_WINDOW / self.window
+            steady = (
+                abs(self.drift) < DRIFT + 3 * self.noise and abs(log - self.guess) < RANGE - 0.1
+            )
+            self.settled, self.log_weight = self.energy is not None and steady, log
+        self.energy, self.begun, self.blocks = energy, step, 0
+        self.log_sum.zero_()
+        over = step >= self.limit or (calm and self.settled and not self.chain.burn_in)
+        if over and self.estimate:
+            posterior.prior.weight.fill_(math.exp(self.log_weight))
+        return over

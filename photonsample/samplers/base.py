@@ -1,0 +1,82 @@
+"""What every sampler provides."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks
+from ..modules import clone
+from ..posterior import Posterior
+from .noise import fill_cheaply
+
+
+class Sampler(nn.Module):
+    """Constants and one in-place step. Everything that changes is a buffer.
+
+    chain = Kinetic().start(posterior)
+    chain.advance(chain.noise(generator))   # chain.u is the new state
+    """
+
+    name: str
+    cost = 1  # gradients per step
+    setup = 0  # gradients before the first step
+    noises = 1  # images of noise per step
+    stride = 100  # steps between samples that differ enough to be worth recording
+    cap = 200_000  # gradients per chain, when running until converged
+    burn_in: float | None = 0.05  # share of the run; None: until the chain has settled
+    posterior: Posterior
+    u: Tensor
+
+    def __init__(self, gaussian: bool, **settings: object) -> None:
+        super().__init__()
+        self.gaussian = gaussian
+        self.given = {"name": self.name, "gaussian": gaussian, **settings}
+
+    def check(self, posterior: Posterior) -> None:
+        """Refuse a posterior that this sampler cannot work on."""
+
+    def start(self, posterior: Posterior, chains: int = 1, u: Tensor | None = None) -> Self:
+        """A copy of this sampler with `chains` chains at `u`, by default a smooth first guess."""
+        self.check(posterior)
+        chain = clone(self)
+        chain.posterior = posterior
+        state = posterior.start(checks.integer(chains, "chains"))
+        chain.register_buffer("u", state if u is None else state.copy_(u))
+        chain.prepare()
+        return chain
+
+    def prepare(self) -> None:
+        """Work out the constants, and make the rest of the state."""
+
+    def noise(self, generator: torch.Generator) -> Tensor:
+        """The random numbers for one step."""
+        noise = self.u.new_empty(self.noises, *self.u.shape)
+        return (
+            noise.normal_(generator=generator) if self.gaussian else fill_cheaply(noise, generator)
+        )
+
+    def advance(self, noise: Tensor) -> None:
+        """Take one step, in place."""
+        self.kernel(noise)
+
+    def kernel(self, *inputs: Any) -> Any:
+        """The part of a step that the fast path compiles. It never reads from the device."""
+        raise NotImplementedError
+
+    def adapt(self, steps: int, total: int) -> int:
+        """Tune during a warm-up of up to `total` steps. Returns the gradients spent: 0 or 1."""
+        return 0
+
+    def freeze(self) -> None:
+        """End the warm-up."""
+
+    def summary(self) -> dict[str, float]:
+        """The constants in use, and figures such as the acceptance rate."""
+        return {}
+
+
+def reflect(u: Tensor, velocity: Tensor) -> None:
+    """Bounce off the wall at zero, in place."""
+    velocity.mul_(u.sign())
+    u.abs_()

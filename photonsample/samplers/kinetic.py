@@ -1,0 +1,88 @@
+"""The default sampler."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from .base import Sampler, reflect
+
+LARGEST_KICK = 5.0  # in units of the thermal velocity; a settled chain stays far below it
+
+
+class Kinetic(Sampler):
+    """Reflected kinetic Langevin dynamics (BAOAB), with a step for each pixel.
+
+    Second order, one gradient a step, and about 100 times fewer of them than the paper's
+    samplers need. A pixel's step is `step` times the distance over which its potential changes
+    by 1, learnt in the warm-up. `friction` is the rate at which velocity is renewed, per step.
+    `gaussian=True` replaces the cheap noise of `samplers.noise` with Gaussian noise.
+    """
+
+    name = "kinetic"
+    setup = 1
+    stride = 5
+    cap = 20_000
+    burn_in = None
+    velocity: Tensor
+    size: Tensor
+    renewal: Tensor  # the shares of old velocity and of noise
+    curvature: Tensor
+    push: Tensor
+
+    def __init__(self, step: float = 0.2, friction: float = 0.04, gaussian: bool = False) -> None:
+        self.step = checks.positive(step, "step")
+        self.friction = checks.positive(friction, "friction")
+        super().__init__(gaussian, step=self.step, friction=self.friction)
+
+    def prepare(self) -> None:
+        for name in ("velocity", "size", "curvature", "push"):
+            self.register_buffer(name, torch.zeros_like(self.u))
+        self.register_buffer("renewal", self.u.new_empty(2))
+        self.freeze()
+        self._learn(1.0)
+        self._resize()
+
+    def kernel(self, noise: Tensor) -> None:  # type: ignore[override]
+        u, velocity = self.u, self.velocity
+        velocity.sub_(
+            self.posterior.gradient(u).mul_(self.size).clamp_(-LARGEST_KICK, LARGEST_KICK)
+        )
+        # The noise is symmetric, so one reflection at the end stands for one after each half.
+        u.addcmul_(self.size, velocity, value=0.5)
+        velocity.mul_(self.renewal[0]).addcmul_(noise[0], self.renewal[1])
+        u.addcmul_(self.size, velocity, value=0.5)
+        reflect(u, velocity)
+
+    def _learn(self, gain: float) -> None:
+        curvature, gradient = self.posterior.data_curvature(self.u)
+        self.curvature.lerp_(curvature, gain)
+        self.push.lerp_(gradient, gain)
+
+    def _resize(self) -> None:
+        # BAOAB is exact on a parabola, so curvature limits the step less than a kink or a wall
+        # does. A steady push toward the wall confines a pixel that has no curvature at all.
+        stiffness = 0.5 * self.curvature + self.push.clamp_min(0).square_()
+        torch.mul(
+            stiffness.add_(self.posterior.prior.stiffness()).rsqrt_(), self.step, out=self.size
+        )
+
+    def adapt(self, steps: int, total: int) -> int:
+        # High friction at first burns off the energy of a poor start.
+        self._set_friction(self.friction * (10 if steps < min(total / 3, 60) else 1))
+        refresh = steps <= 40 or steps % 20 == 0
+        if refresh:
+            self._learn(max(0.05, min(0.5, 40 / max(steps, 1))))
+        self._resize()
+        return int(refresh)
+
+    def freeze(self) -> None:
+        self._set_friction(self.friction)
+
+    def _set_friction(self, friction: float) -> None:
+        self.renewal[0] = math.exp(-friction)
+        self.renewal[1] = math.sqrt(-math.expm1(-2 * friction))
+
+    def summary(self) -> dict[str, float]:
+        return {"smallest_step": float(self.size.min()), "largest_step": float(self.size.max())}

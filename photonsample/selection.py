@@ -1,0 +1,107 @@
+"""Scoring priors on photons that their fits never saw."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+
+from . import checks, memory
+from .archive import Tree
+from .likelihoods import Likelihood
+from .posterior import Posterior, placed
+from .priors import Prior, resolve
+from .run.driver import Driver
+from .run.loop import Run
+from .run.ranks import Ranks
+from .run.recorder import Extras
+from .samplers import Kinetic
+
+SHARE = 0.8  # of the data, for fitting
+PILOT = 1200  # gradients
+
+
+class Score(float):
+    """Held-out deviance per pixel; lower is better.
+
+    `difference` is the excess over the best prior's, and `error` its standard error.
+    """
+
+    difference: float
+    error: float
+
+    def __new__(cls, deviance: float, difference: float = 0.0, error: float = 0.0) -> Self:
+        score = super().__new__(cls, deviance)
+        score.difference, score.error = difference, error
+        return score
+
+    def __repr__(self) -> str:
+        return f"{float(self):.5f} ({self.difference:+.5f} ± {self.error:.5f})"
+
+
+def labels(priors: Sequence[Prior]) -> list[str]:
+    """Each prior's name, numbered where several share one."""
+    names = [prior.name for prior in priors]
+    return [
+        name if names.count(name) == 1 else f"{name} #{names[: i + 1].count(name)}"
+        for i, name in enumerate(names)
+    ]
+
+
+def run_pilots(
+    likelihood: Likelihood, priors: Sequence[Prior], gradients: int, driver: Driver
+) -> tuple[list[Score], list[Tree]]:
+    """Each prior's score, and the weight and gradients of its run."""
+    fitted, held = likelihood.split(SHARE, driver.generator("split", shared=True))
+    if not fitted.trials.any() or not held.trials.any():
+        raise ValueError('There is too little data to hold any out. Name a prior, such as "tv".')
+
+    def pilot(index: int, solo: Driver) -> Tree:
+        chain = Kinetic().start(Posterior(fitted, priors[index]))
+        estimate, extras = priors[index].given_weight is None, Extras(intervals=False)
+        found = solo.drive(
+            "fit", lambda noise: Run(chain, noise, solo.ranks, gradients, extras, estimate=estimate)
+        )
+        deviance = held.deviance(held.rate(found["mean"])).float()
+        return {"deviance": deviance, "weight": found["weight"], "gradients": found["gradients"]}
+
+    pilots = driver.share([f"pilot {label}" for label in labels(priors)], pilot)
+    seen = (held.trials > 0).expand_as(held.counts)
+    deviances = [found["deviance"][seen].double() for found in pilots]
+    best = min(deviances, key=lambda deviance: float(deviance.mean()))
+    scores = [
+        Score(
+            float(d.mean()),
+            float((d - best).mean()),
+            float((d - best).std(correction=0)) / len(d) ** 0.5,
+        )
+        for d in deviances
+    ]
+    return scores, pilots
+
+
+def compare(
+    likelihood: Likelihood,
+    priors: Sequence[str | Prior] = ("tv", "sqrt-tv", "log-tv"),
+    *,
+    gradients: int = PILOT,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+) -> dict[str, Score]:
+    """Fit each prior to 80% of the data, in `gradients` gradients, and score it on the rest.
+
+    Returns the scores by name, in the order given. `min(scores, key=scores.get)` is the best.
+    """
+    likelihood = placed(likelihood, device)
+    if isinstance(priors, str | Prior) or not priors:
+        raise ValueError('priors must be a list of one or more, such as ["tv", "log-tv"].')
+    candidates = [resolve(prior) for prior in priors]
+    for prior in candidates:
+        Posterior(likelihood, prior)  # so that a bad one fails before any has run
+    memory.require(likelihood.counts.numel())
+    driver = Driver(seed, likelihood.counts.device, Ranks(), progress, None)
+    with driver.running():
+        scores, _ = run_pilots(
+            likelihood, candidates, checks.integer(gradients, "gradients", 20), driver
+        )
+    return dict(zip(labels(candidates), scores, strict=True))

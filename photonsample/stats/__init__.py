@@ -1,0 +1,1 @@
+"""Statistics that stream: their memory does not grow with the run."""

@@ -1,0 +1,93 @@
+"""Quantiles of each pixel, from a small histogram of its own.
+
+Bins are laid on the fourth root of the intensity, where even a dark pixel's posterior is close to
+symmetric. They are a fifth of a std wide at the centre and widen outward to cover every value.
+"""
+
+import torch
+from torch import Tensor
+
+from ..archive import Stateful, Tree
+
+BINS = 32
+REACH = 3.0  # in stds: where the bins start to widen
+FULL = 2**15 - 1  # counts are int16
+
+
+def root(x: Tensor) -> Tensor:
+    """The variable that is binned."""
+    return x.clamp_min(0).sqrt_().sqrt_()
+
+
+class Histogram(Stateful):
+    """Counts for every pixel, pooled over chains."""
+
+    saved = ("seen", "taken", "stride", "centre", "width", "lowest", "highest", "counts")
+
+    def __init__(self) -> None:
+        self.seen, self.taken, self.stride = 0, 0, 1
+        self.centre = self.width = self.lowest = self.highest = self.counts = torch.empty(0)
+
+    def begin(self, mean: Tensor, variance: Tensor) -> None:
+        """Lay the bins, from a rough mean and variance of `root(x)`."""
+        self.centre = mean
+        self.width = (
+            torch.maximum(variance.sqrt(), 1e-5 * mean.mean()).mul_(REACH).clamp_min_(1e-15)
+        )
+        self.lowest, self.highest = torch.full_like(mean, torch.inf), torch.zeros_like(mean)
+        self.counts = torch.zeros(*mean.shape, BINS, dtype=torch.int16, device=mean.device)
+
+    def add(self, x: Tensor) -> None:
+        """Take one sample of every chain, or skip it once the run is long."""
+        self.seen += 1
+        if (self.seen - 1) % self.stride:
+            return
+        value = root(x[: FULL // 2])
+        if self.taken + len(value) > FULL:
+            self.counts >>= 1
+            self.taken, self.stride = self.taken // 2, self.stride * 2
+        elif self.seen == 200 and self.stride == 1:
+            self.stride = 2  # neighbouring samples are alike; later ones just count for less
+        self.taken += len(value)
+        torch.minimum(self.lowest, value.amin(0), out=self.lowest)
+        torch.maximum(self.highest, value.amax(0), out=self.highest)
+        z = value.sub_(self.centre).div_(self.width)
+        z.mul_((z * z).add_(1).rsqrt_()).add_(1).mul_(BINS / 2).nan_to_num_().clamp_(0, BINS - 1)
+        index = z.movedim(0, -1).long()
+        self.counts.scatter_add_(-1, index, self.counts.new_ones(()).expand(index.shape))
+
+    def table(self) -> Tree:
+        """What `quantile` needs."""
+        return {name: getattr(self, name) for name in self.saved[3:]}
+
+
+def merge(tables: list[Tree]) -> Tree:
+    """One table from those of several processes, which laid the same bins."""
+    counts = sum(table["counts"].int() for table in tables)
+    shrink = -(-int(torch.as_tensor(counts).max()) // FULL)
+    return tables[0] | {
+        "counts": torch.as_tensor(counts // shrink).short(),
+        "lowest": torch.stack([table["lowest"] for table in tables]).amin(0),
+        "highest": torch.stack([table["highest"] for table in tables]).amax(0),
+    }
+
+
+def quantile(table: Tree, probability: float) -> Tensor:
+    """The intensity below which each pixel has `probability` of its mass."""
+    counts = table["counts"].reshape(-1, BINS)
+    places = []
+    for part in counts.split(2**18):  # in parts, to bound the memory
+        running = part.cumsum(1)
+        target = probability * running[:, -1:]
+        index = (running < target).sum(1, keepdim=True).clamp_max(BINS - 1)
+        inside = 1 - (running.gather(1, index) - target) / part.gather(1, index).clamp_min(1)
+        places.append(torch.cat([index, inside], 1))
+    index, inside = torch.cat(places).T.reshape(2, *table["centre"].shape)
+
+    def edge(number: Tensor) -> Tensor:
+        t = number * (2 / BINS) - 1
+        value: Tensor = table["centre"] + table["width"] * t / (1 - t * t).sqrt()
+        return value.clamp(table["lowest"], table["highest"])
+
+    low = edge(index)
+    return low.lerp(edge(index + 1), inside.to(low)).square().square()

@@ -1,0 +1,64 @@
+"""Test problems whose exact posteriors are known."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import photonsample as ps
+from photonsample.stats.metrics import rms
+
+DATA = Path(__file__).parent / "data"
+MODELS = ["poisson", "binomial", "geometric"]
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+DEVICES = ["cpu", pytest.param("cuda", marks=NO_GPU)]
+
+
+def scene(shape=(24, 20), level=2.0):
+    """A bright disc and a bar on a dim ground."""
+    rows, columns = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    image = 0.3 + 2.0 * (np.hypot(rows + 0.2, columns) < 0.55) + 1.0 * (rows > 0.6)
+    return image * level / image.mean()
+
+
+def counted(shape=(24, 20), level=2.0, operator=None):
+    return ps.Poisson(ps.Poisson.simulate(scene(shape, level), operator, seed=1), operator)
+
+
+def quiet(likelihood, *args, **options):
+    return ps.reconstruct(likelihood, *args, **{"seed": 0, "progress": False} | options)
+
+
+def errors(mean, std, exact):
+    """The mean error and std error of docs/performance.md."""
+    exact_mean, exact_std = (torch.as_tensor(exact[key]) for key in ("mean", "std"))
+    return rms((mean.cpu() - exact_mean) / exact_std), rms(std.cpu() / exact_std - 1)
+
+
+@functools.cache
+def small(name):
+    """A 6x6 problem: its likelihood, weight, and the exact sampler's moments."""
+    from exact_sampler import moments
+
+    truth, psf = scene((6, 6), 1.0), np.array([[0.1, 0.2], [0.3, 0.4]])
+    weight, floor = 2.0, 0.25
+    if name == "poisson":
+        counts = ps.Poisson.simulate(truth, ps.Blur(psf), seed=1).numpy()
+        likelihood, exact = ps.Poisson(counts, ps.Blur(psf), floor=floor), {"psf": psf}
+    elif name == "dark":  # most pixels press against the wall
+        counts = ps.Poisson.simulate(0.1 * truth, seed=1).numpy()
+        likelihood, exact, weight = ps.Poisson(counts, floor=floor), {}, 1.0
+    elif name == "binomial":
+        counts = ps.Binomial.simulate(truth, 4, seed=1).numpy()
+        likelihood, exact = ps.Binomial(counts, 4, floor=floor), {"trials": 4}
+    else:
+        mask = ps.Mask(np.random.default_rng(1).random((6, 6)) < 0.8)
+        waits = ps.Geometric.simulate(0.1 * truth, mask, seed=1).numpy()
+        weight, floor, counts = 20.0, 0.02, waits > 0
+        likelihood, exact = ps.Geometric(waits, floor=floor), {"trials": waits}
+    mean, std, error, _ = moments(
+        counts, weight=weight, floor=floor, level=1 / weight, sweeps=400_000, **exact
+    )
+    return likelihood, weight, {"mean": mean, "std": std, "error": error}
