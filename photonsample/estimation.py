@@ -11,9 +11,8 @@ from .likelihoods import Likelihood
 from .posterior import Posterior, placed
 from .priors import TV, Prior
 from .run.driver import Driver
-from .run.loop import Run
+from .run.plan import Plan
 from .run.ranks import Ranks
-from .run.recorder import Extras
 from .samplers import Kinetic
 
 CHECK = 25  # iterations between tests of convergence
@@ -57,11 +56,7 @@ def map_estimate(
 
 
 def _estimate_weight(posterior: Posterior, driver: Driver) -> None:
-    chain, extras = Kinetic().start(posterior), Extras(intervals=False)
-    found = driver.drive(
-        "weight",
-        lambda noise: Run(chain, noise, Ranks(), 4000, extras, estimate=True, weight_only=True),
-    )
+    found = driver.drive("weight", Kinetic().start(posterior), Plan(4000, "weight", True))
     if not found["settled"]:
         warnings.warn("The prior's weight did not settle. Give the prior a weight.", stacklevel=3)
 

@@ -1,8 +1,11 @@
 """Join the results of independent frames into that of their stack."""
 
+from typing import Any
+
 import torch
 
 from .archive import Tree
+from .job import MAPS
 from .stats.trace import thin
 
 
@@ -10,7 +13,7 @@ def stack(frames: list[Tree]) -> Tree:
     """From and to the fields of a `Result`."""
     first = frames[0]
 
-    def column(*keys: str) -> list:  # type: ignore[type-arg]
+    def column(*keys: str) -> list[Any]:
         values = frames
         for key in keys:
             values = [value[key] for value in values]
@@ -22,8 +25,7 @@ def stack(frames: list[Tree]) -> Tree:
         return torch.stack([thin(tensor, length, axis) for tensor in tensors], axis + 1)
 
     notes = [f"Frame {i}: {note}" for i, notes in enumerate(column("warnings")) for note in notes]
-    maps = ("mean", "std", "error", "ess", "rhat", "residual")
-    return {key: torch.stack(column(key)) for key in maps} | {
+    return {key: torch.stack(column(key)) for key in (*MAPS, "residual")} | {
         "prior": column("prior"),
         "weight": column("weight"),
         "gradients": sum(column("gradients")),

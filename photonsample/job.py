@@ -1,9 +1,7 @@
 """One image's reconstruction, stage by stage: choose the prior, find its weight, sample, judge."""
 
-import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .archive import Tree
@@ -11,14 +9,17 @@ from .likelihoods import Likelihood
 from .posterior import Posterior
 from .priors import Prior
 from .run.driver import Driver
-from .run.loop import FEWEST_STEPS, Run
-from .run.recorder import TARGET_ERROR, WORST_RHAT, Extras
+from .run.loop import FEWEST_STEPS
+from .run.plan import Extras, Plan
+from .run.recorder import TARGET_ERROR, WORST_RHAT
 from .samplers import Kinetic, Sampler
 from .selection import PILOT, labels, run_pilots
 from .stats import fit
 
 SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
+MAPS = ("mean", "std", "error", "ess", "rhat")
+RECORDS = ("gradients", "traces", "histogram", "samples", "analysis")
 WEIGHT_STAGE = 4000  # gradients per chain, at most
 
 
@@ -41,68 +42,51 @@ class Job:
     def _needs_weight_stage(self, prior: Prior) -> bool:
         return prior.given_weight is None and not isinstance(self.sampler, Kinetic)
 
-    def _choose(self, likelihood: Likelihood, driver: Driver) -> tuple[Posterior, int, Tree]:
-        """The posterior to sample, the gradients spent on choosing it, and the scores."""
+    def _pilot_budget(self, likelihood: Likelihood) -> int:
+        """Gradients for each candidate prior; 0 if there is no choosing among them."""
         each = PILOT
         if self.gradients is not None:
             spare = min(PILOT_SHARE * self.gradients, self.gradients - self.fewest_gradients())
             each = min(each, int(spare / len(self.priors)))
-        informative = int(likelihood.counts.count_nonzero()) >= 50
-        if len(self.priors) == 1 or each < SHORTEST_PILOT or not informative:
-            return Posterior(likelihood, self.priors[0]), 0, {}
-        scores, pilots = run_pilots(likelihood, self.priors, each, driver)
-        best = scores.index(min(scores))
-        posterior = Posterior(likelihood, self.priors[best])
-        posterior.prior.weight.fill_(pilots[best]["weight"])
-        table = {
-            label: {"deviance": float(score), "difference": score.difference, "error": score.error}
-            for label, score in zip(labels(self.priors), scores, strict=True)
-        }
-        return posterior, sum(pilot["gradients"] for pilot in pilots), table
+        enough = min(float(likelihood.counts.sum()), likelihood.counts.numel()) >= 50
+        return each if len(self.priors) > 1 and each >= SHORTEST_PILOT and enough else 0
 
     def run(self, likelihood: Likelihood, driver: Driver) -> Tree:
         """The fields of a `Result`."""
-        posterior, spent, scores = self._choose(likelihood, driver)
-        prior, ranks = posterior.prior, driver.ranks
-        own = self.chains // ranks.size
-        cap = min(self.sampler.cap, prior.cap or math.inf)
-        budget = int(((self.gradients or cap * self.chains) - spent) // self.chains)
-        u = None if self.start is None else posterior.variable(self.start)
-        estimate, weighing = prior.given_weight is None, None
+        posterior, u, spent, table = Posterior(likelihood, self.priors[0]), None, 0, {}
+        if each := self._pilot_budget(likelihood):
+            scores, pilots = run_pilots(likelihood, self.priors, each, driver)
+            best = scores.index(min(scores))
+            posterior, u = Posterior(likelihood, self.priors[best]), pilots[best]["u"]
+            posterior.prior.weight.fill_(pilots[best]["weight"])
+            spent = sum(pilot["gradients"] for pilot in pilots)
+            for label, score in zip(labels(self.priors), scores, strict=True):
+                table[label] = {"deviance": float(score), **vars(score)}
+            del pilots
+        if self.start is not None:
+            u = posterior.variable(self.start)
+        prior, own = posterior.prior, self.chains // driver.ranks.size
+        total = self.gradients or min(self.sampler.cap, prior.cap or self.sampler.cap) * self.chains
+
+        weighing = None
         if self._needs_weight_stage(prior):
             # The weight belongs to the posterior, not to a sampler, and the kinetic one finds it
             # with a hundredth of the others' gradients.
-            scout, most = Kinetic().start(posterior, own, u), min(WEIGHT_STAGE, budget // 2)
-            light = Extras(intervals=False)
-            weighing = driver.drive(
-                "weight",
-                lambda noise: Run(
-                    scout, noise, ranks, most, light, estimate=True, weight_only=True
-                ),
-            )
+            plan = Plan(min(WEIGHT_STAGE, (total - spent) // self.chains // 2), "weight", True)
+            weighing = driver.drive("weight", Kinetic().start(posterior, own, u), plan)
             prior.weight.fill_(weighing["weight"])
-            u, estimate = weighing["u"], False
-            spent, budget = (
-                spent + weighing["gradients"],
-                budget - weighing["gradients"] // self.chains,
-            )
+            u, spent = weighing["u"], spent + weighing["gradients"]
 
-        def main(noise: torch.Generator) -> Run:
-            chain, open_ended = self.sampler.start(posterior, own, u), self.gradients is None
-            return Run(
-                chain,
-                noise,
-                ranks,
-                budget,
-                self.extras,
-                estimate=estimate,
-                until_converged=open_ended,
-            )
-
-        found = driver.drive("sampling", main)
+        plan = Plan(
+            (total - spent) // self.chains,
+            "converged" if self.gradients is None else "budget",
+            prior.given_weight is None and weighing is None,
+            self.extras,
+        )
+        found = driver.drive("sampling", self.sampler.start(posterior, own, u), plan)
         found["gradients"] += spent
         found |= {key: (weighing or found)[key] for key in ("settled", "drift")}
-        return self._judge(posterior, found, scores, driver)
+        return self._judge(posterior, found, table, driver)
 
     def _judge(self, posterior: Posterior, found: Tree, scores: Tree, driver: Driver) -> Tree:
         likelihood, prior = posterior.likelihood, posterior.prior
@@ -114,19 +98,7 @@ class Job:
         }
         converged = diagnostics.pop("mixed") and found["settled"]
         notes = [] if converged else [self._advice(diagnostics, found["gradients"])]
-        kept = (
-            "mean",
-            "std",
-            "error",
-            "ess",
-            "rhat",
-            "gradients",
-            "traces",
-            "histogram",
-            "samples",
-            "analysis",
-        )
-        return {key: found.get(key) for key in kept} | {
+        return {key: found.get(key) for key in MAPS + RECORDS} | {
             "residual": likelihood.residual(likelihood.rate(found["mean"])),
             "prior": prior.name,
             "weight": prior.given_weight or found["weight"],
@@ -165,4 +137,5 @@ class Job:
             remedies.append("give the prior a weight")
         if not isinstance(self.sampler, Kinetic):
             remedies.append('use sampler="kinetic"')
-        return f"Not converged after {gradients} gradients: {'; '.join(causes)}. {', or '.join(remedies)}."
+        why, what = "; ".join(causes), ", or ".join(remedies)
+        return f"Not converged after {gradients} gradients: {why}. {what}."

@@ -23,6 +23,6 @@ def require(pixels: int, chains: int = 1, samples: int = 0, free: int | None = N
     free = available() if free is None else free
     if needed > free:
         raise MemoryError(
-            f"{pixels:,} pixels and {chains:,} chain(s) need about {needed / 1e9:.1f} GB of memory, "
-            f"and {free / 1e9:.1f} GB is free. Use fewer chains or samples, or crop the image."
+            f"{pixels:,} pixels and {chains:,} chain(s) need about {needed / 1e9:.1f} GB of "
+            f"memory, and {free / 1e9:.1f} GB is free. Use fewer chains or samples, or crop."
         )

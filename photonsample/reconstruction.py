@@ -18,8 +18,9 @@ from .priors import PRIORS, TV, Prior, resolve
 from .result import Result
 from .run.checkpoint import Checkpoint, digest
 from .run.driver import Driver
+from .run.plan import Extras, Function
 from .run.ranks import Ranks
-from .run.recorder import Extras, Function, evaluate
+from .run.recorder import evaluate
 from .samplers import Sampler
 
 AUTO = ("sqrt-tv", "tv", "log-tv")

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from . import archive, checks
 from .archive import FilePath, Tree
-from .run.recorder import Function, evaluate
+from .run.plan import Function
+from .run.recorder import evaluate
 from .stats import intervals
 from .stats.trace import Estimate
 

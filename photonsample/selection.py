@@ -11,13 +11,12 @@ from .likelihoods import Likelihood
 from .posterior import Posterior, placed
 from .priors import Prior, resolve
 from .run.driver import Driver
-from .run.loop import Run
+from .run.plan import Plan
 from .run.ranks import Ranks
-from .run.recorder import Extras
 from .samplers import Kinetic
 
 SHARE = 0.8  # of the data, for fitting
-PILOT = 1200  # gradients
+PILOT = 3000  # gradients, at most; most pilot runs need 1,100
 
 
 class Score(float):
@@ -50,19 +49,18 @@ def labels(priors: Sequence[Prior]) -> list[str]:
 def run_pilots(
     likelihood: Likelihood, priors: Sequence[Prior], gradients: int, driver: Driver
 ) -> tuple[list[Score], list[Tree]]:
-    """Each prior's score, and the weight and gradients of its run."""
+    """Each prior's score, and the weight, gradients and last state of its run."""
     fitted, held = likelihood.split(SHARE, driver.generator("split", shared=True))
     if not fitted.trials.any() or not held.trials.any():
         raise ValueError('There is too little data to hold any out. Name a prior, such as "tv".')
 
     def pilot(index: int, solo: Driver) -> Tree:
         chain = Kinetic().start(Posterior(fitted, priors[index]))
-        estimate, extras = priors[index].given_weight is None, Extras(intervals=False)
         found = solo.drive(
-            "fit", lambda noise: Run(chain, noise, solo.ranks, gradients, extras, estimate=estimate)
+            "fit", chain, Plan(gradients, "score", priors[index].given_weight is None)
         )
         deviance = held.deviance(held.rate(found["mean"])).float()
-        return {"deviance": deviance, "weight": found["weight"], "gradients": found["gradients"]}
+        return {"deviance": deviance} | {key: found[key] for key in ("weight", "gradients", "u")}
 
     pilots = driver.share([f"pilot {label}" for label in labels(priors)], pilot)
     seen = (held.trials > 0).expand_as(held.counts)
@@ -88,7 +86,7 @@ def compare(
     device: str | torch.device | None = None,
     progress: bool = True,
 ) -> dict[str, Score]:
-    """Fit each prior to 80% of the data, in `gradients` gradients, and score it on the rest.
+    """Fit each prior to 80% of the data, in up to `gradients`, and score it on the rest.
 
     Returns the scores by name, in the order given. `min(scores, key=scores.get)` is the best.
     """

@@ -93,6 +93,10 @@ class Likelihood(nn.Module):
         """The second derivative of `loss`."""
         raise NotImplementedError
 
+    def information(self, rate: Tensor) -> Tensor:
+        """The variance of `slope` over data drawn at this rate."""
+        raise NotImplementedError
+
     def deviance(self, rate: Tensor) -> Tensor:
         """Twice the excess of `loss` over its least possible value."""
         raise NotImplementedError

@@ -41,6 +41,9 @@ class Detections(Likelihood):
         odds = 1 / rate.expm1()
         return self.counts * odds * (1 + odds)
 
+    def information(self, rate: Tensor) -> Tensor:
+        return self.trials / rate.expm1()
+
     def deviance(self, rate: Tensor) -> Tensor:
         hits, misses = self.counts.double(), (self.trials - self.counts).double()
         trials = self.trials.double().clamp_min(1)

@@ -59,6 +59,9 @@ class Poisson(Likelihood):
     def bend(self, rate: Tensor) -> Tensor:
         return self.counts / rate / rate
 
+    def information(self, rate: Tensor) -> Tensor:
+        return self.trials / rate
+
     def deviance(self, rate: Tensor) -> Tensor:
         counts, expected = self.counts.double(), self.trials * rate.double()
         return 2 * (expected - counts + counts.xlogy(counts) - counts.xlogy(expected))

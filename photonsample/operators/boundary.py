@@ -33,7 +33,7 @@ def extend(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tens
     parts = []
     for start, length, mirrored in _pieces(x.shape[axis], before, after, boundary):
         part = x.narrow(axis, start, length)
-        parts.append(part.flip(axis) if mirrored else part)
+        parts.append(part.flip(axis) if mirrored and length > 1 else part)
     return torch.cat(parts, axis)
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import checks
+from ..archive import Stateful
 from ..likelihoods import Likelihood
 from .scales import SCALES
 
 
-class Prior(nn.Module):
+class Prior(nn.Module, Stateful):
     """A potential g(u) on the variable u of `scale`, shaped (chains, *image).
 
     A subclass gives `gradient` and `stiffness`, and `potential` if it has one. Both should be

@@ -32,6 +32,10 @@ class Scale(nn.Module):
         """d²x/du²."""
         return 0.0
 
+    def span(self, u: Tensor) -> Tensor:
+        """About x / (dx/du): the change in u that doubles the image."""
+        return u
+
 
 class Sqrt(Scale):
     """x = level u²."""
@@ -50,6 +54,9 @@ class Sqrt(Scale):
     def bend(self, x: Tensor) -> Tensor:
         return 2 * self.level
 
+    def span(self, u: Tensor) -> Tensor:
+        return u / 2
+
 
 class Log(Scale):
     """x = level (exp(u) - 1) / 1000."""
@@ -67,6 +74,9 @@ class Log(Scale):
 
     def bend(self, x: Tensor) -> Tensor:
         return x + self.level / 1000
+
+    def span(self, u: Tensor) -> Tensor:
+        return u.clamp_max(1)
 
 
 SCALES: dict[str, type[Scale]] = {"linear": Scale, "sqrt": Sqrt, "log": Log}

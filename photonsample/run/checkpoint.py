@@ -79,7 +79,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """Put off Ctrl-C and SIGTERM until the chain is between steps. A second Ctrl-C acts at once."""
+        """Put off SIGTERM, and a first Ctrl-C, until the chain is between steps."""
 
         def remember(number: int, _: object) -> None:
             if self.signal and number == signal.SIGINT:

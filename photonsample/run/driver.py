@@ -12,13 +12,15 @@ from tqdm.auto import tqdm
 
 from .. import archive, checks
 from ..archive import Tree
+from ..samplers import Sampler
 from .checkpoint import Checkpoint
 from .loop import Run
+from .plan import Plan
 from .ranks import Ranks
 
 
 class Driver:
-    """Each stage has a name, from which it takes its random numbers and its place in a checkpoint."""
+    """A stage's name gives it its random numbers, and its place in a checkpoint."""
 
     def __init__(
         self,
@@ -82,9 +84,10 @@ class Driver:
             outcomes |= part
         return [outcomes[str(index)] for index in range(len(names))]
 
-    def drive(self, name: str, make: Callable[[torch.Generator], Run]) -> Tree:
-        """Run the chains that `make` starts, or go on with them from the checkpoint."""
-        return self.once(name, lambda: self._drive(self.prefix + name, make(self.generator(name))))
+    def drive(self, name: str, chain: Sampler, plan: Plan) -> Tree:
+        """Run a sampler's chains, or go on with them from the checkpoint."""
+        run = Run(chain, plan, self.generator(name), self.ranks)
+        return self.once(name, lambda: self._drive(self.prefix + name, run))
 
     def _drive(self, name: str, run: Run) -> Tree:
         checkpoint = self.checkpoint

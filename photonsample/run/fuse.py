@@ -1,6 +1,8 @@
 """The fast path: a sampler's step as one compiled kernel."""
 
 import warnings
+from functools import partial
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -25,15 +27,24 @@ def pays(chain: Sampler, gradients: int) -> bool:
 
 def fuse(chain: Sampler) -> None:
     """Compile `chain.kernel` at its next call. If that fails, warn and stay eager."""
-    import torch._dynamo
-
-    eager = chain.kernel
-    compiled = torch.compile(eager, dynamic=False, fullgraph=True)
+    eager, method = chain.kernel, type(chain).kernel
+    # The compiler keeps its work with a function's code, and before each call checks that it still
+    # applies, which takes a tenth of a step. A private copy of the code serves this chain alone,
+    # whose shapes and constants never change, so it needs no checks.
+    private = FunctionType(
+        method.__code__.replace(), method.__globals__, closure=method.__closure__
+    )
+    options: dict[str, Any] = {
+        "guard_filter_fn": lambda guards: [False] * len(guards),
+        "size_asserts": False,
+    }
+    compiled = partial(
+        torch.compile(private, dynamic=False, fullgraph=True, options=options), chain
+    )
 
     def first_call(*inputs: Any) -> Any:
         try:
-            # Each problem is a new specialisation of the same function, and 8 are too few.
-            with torch._dynamo.config.patch(recompile_limit=256), warnings.catch_warnings():
+            with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 output = compiled(*inputs)
         except Exception as error:  # the compiler has no one type of error

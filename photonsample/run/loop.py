@@ -7,8 +7,9 @@ from ..archive import Stateful, Tree
 from ..operators import Blur
 from ..samplers import Sampler
 from . import fuse
+from .plan import Plan
 from .ranks import Ranks
-from .recorder import Extras, Recorder, verdict
+from .recorder import Recorder, verdict
 from .warmup import Warmup
 
 FEWEST_STEPS = 4
@@ -16,33 +17,22 @@ FEWEST_SAMPLES = 96  # per chain, before the diagnostics can end a run
 
 
 class Run(Stateful):
-    """Warms up and then samples, for `budget` gradients per chain.
+    """Warms up, and then samples until it reaches the plan's goal."""
 
-    With `until_converged` it stops as soon as it can, and with `weight_only` after the warm-up.
-    """
-
-    saved = ("steps", "used", "warming", "done", "fused", "warmup_gradients", "warmup", "recorder")
+    saved: tuple[str, ...] = ("steps", "used", "budget", "warming", "done", "fused")
+    saved += ("warmup_gradients", "warmup", "recorder", "prior")
 
     def __init__(
-        self,
-        chain: Sampler,
-        generator: torch.Generator,
-        ranks: Ranks,
-        budget: int,
-        extras: Extras,
-        *,
-        estimate: bool,
-        until_converged: bool = False,
-        weight_only: bool = False,
+        self, chain: Sampler, plan: Plan, generator: torch.Generator, ranks: Ranks
     ) -> None:
-        self.chain, self.generator, self.ranks, self.budget = chain, generator, ranks, budget
-        self.until_converged, self.weight_only = until_converged, weight_only
+        self.chain, self.plan, self.generator, self.ranks = chain, plan, generator, ranks
+        self.prior, self.budget = chain.posterior.prior, plan.budget
         self.chains = len(chain.u) * ranks.size
-        steps = (budget - chain.setup) // chain.cost
+        steps = (plan.budget - chain.setup) // chain.cost
         self.stride = max(1, min(chain.stride, steps // 40))
-        self.warmup = Warmup(chain, ranks, steps * (1 + weight_only), estimate, not until_converged)
+        self.warmup = Warmup(chain, plan, ranks, steps)
         fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
-        self.recorder = Recorder(extras, ranks, len(chain.u), fourier)
+        self.recorder = Recorder(plan.extras, ranks, len(chain.u), fourier)
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
 
@@ -53,7 +43,8 @@ class Run(Stateful):
         """Take a few steps, and adapt or record."""
         self._choose_path(compile)
         chain = self.chain
-        steps = min(self.stride, self._left())
+        stride = min(self.stride, -(-self.warmup.limit // 20)) if self.warming else self.stride
+        steps = min(stride, self._left())
         for _ in range(steps):
             chain.advance(chain.noise(self.generator))
         self.steps += steps
@@ -62,7 +53,7 @@ class Run(Stateful):
             self._adapt(steps)
         elif self.recorder.add(self._sample(), self.used * self.chains):
             self._check_finite()
-            if self.until_converged and self.recorder.batches.count >= FEWEST_SAMPLES:
+            if self.plan.goal == "converged" and self.recorder.batches.count >= FEWEST_SAMPLES:
                 self.done = verdict(self.recorder.summary())["mixed"]
         self.done = self.done or self._left() == 0
 
@@ -72,7 +63,9 @@ class Run(Stateful):
     def _choose_path(self, compile: bool | None) -> None:
         if not self.fused:
             ahead = self.budget - self.used
-            if self.until_converged:  # a run that has gone on this long will likely go on as long
+            if (
+                self.plan.goal == "converged"
+            ):  # a run that has gone on this long will likely go on as long
                 ahead = min(ahead, max(self.used, self.budget // 8))
             self.fused = fuse.pays(self.chain, ahead) if compile is None else compile
             if self.fused:
@@ -82,6 +75,10 @@ class Run(Stateful):
         chain, warmup = self.chain, self.warmup
         self.recorder.warm(self._sample(), self.used * self.chains)
         warmup.update(steps)
+        if self._left() <= (
+            0 if self.plan.goal == "weight" else max(2 * self.stride, self.plan.scoring // 2)
+        ):
+            warmup.limit = self.steps  # tuning has used up the steps that it was promised
         if warmup.window_ends(self.steps):
             self._check_finite()
             self.warming = not warmup.is_over(self.steps, chain.posterior.image(chain.u))
@@ -90,7 +87,10 @@ class Run(Stateful):
             self.used += chain.adapt(self.steps, warmup.limit)
         if not self.warming:
             chain.freeze()
-            self.warmup_gradients, self.done = self.used * self.chains, self.weight_only
+            self.warmup_gradients = self.used * self.chains
+            self.done = self.plan.goal == "weight"
+            if self.plan.goal == "score":
+                self.budget = min(self.budget, self.used + self.plan.scoring)
 
     def _check_finite(self) -> None:
         posterior = self.chain.posterior
@@ -107,14 +107,14 @@ class Run(Stateful):
         found = {
             "gradients": self.used * self.chains,
             "warmup_gradients": self.warmup_gradients,
-            "weight": float(self.chain.posterior.prior.weight),
+            "weight": float(self.prior.weight),
             "settled": self.warmup.settled,
             "drift": self.warmup.drift,
             "compiled": fuse.is_fused(self.chain),
             "sampler": self.chain.given | self.chain.summary(),
             "u": self.chain.u,
         }
-        if self.weight_only:
+        if self.plan.goal == "weight":
             return found
         return (
             found
@@ -123,7 +123,7 @@ class Run(Stateful):
         )
 
     def _tensors(self) -> dict[str, Tensor]:
-        prior = self.chain.posterior.prior.named_buffers(prefix="prior", recurse=False)
+        prior = self.prior.named_buffers(prefix="prior", recurse=False)
         return dict(self.chain.named_buffers(recurse=False)) | dict(prior)
 
     def state(self) -> Tree:

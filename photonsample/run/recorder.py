@@ -1,8 +1,5 @@
 """Everything that is kept of a chain's samples."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-
 import torch
 from torch import Tensor
 
@@ -12,23 +9,12 @@ from ..stats.analysis import Analysis
 from ..stats.metrics import rms
 from ..stats.moments import Batches, Moments, Summary
 from ..stats.trace import Trace, thin
+from .plan import Extras, Function
 from .ranks import Ranks
 
-Function = Callable[[Tensor], Tensor | float]
 TARGET_ERROR = 0.1  # RMS over pixels of the mean's Monte Carlo error, in stds
 WORST_RHAT = 1.5
 DRAWS = 1024  # per chain, at least, in a trace
-
-
-@dataclass(frozen=True)
-class Extras:
-    """What to keep beside the moments and diagnostics."""
-
-    intervals: bool = True
-    track: Mapping[str, Function] = field(default_factory=dict)
-    samples: int = 0
-    analyse: bool = False
-    truth: Tensor | None = None
 
 
 def evaluate(function: Function, images: Tensor) -> Tensor:

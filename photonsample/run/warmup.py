@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..archive import Stateful
 from ..samplers import Sampler
+from .plan import Plan
 from .ranks import Ranks
 
 GAIN = 0.2  # on log(weight), per step
@@ -23,27 +24,28 @@ class Warmup(Stateful):
     De Bortoli, Pereyra and Durmus 2020), and ends at its mean over the last window.
     """
 
-    saved = ("begun", "blocks", "log_sum", "energy", "log_weight", "drift", "settled")
+    saved = ("begun", "blocks", "log_sum", "energy", "log_weight", "drift", "settled", "limit")
 
-    def __init__(
-        self, chain: Sampler, ranks: Ranks, steps: int, estimate: bool, short: bool
-    ) -> None:
-        """`steps` is the whole run's, or its cap; `short` says that they are a fixed budget."""
-        self.chain, self.ranks, self.estimate = chain, ranks, estimate
-        self.limit = max(1, int(steps * (chain.burn_in or 0.5)))
+    def __init__(self, chain: Sampler, plan: Plan, ranks: Ranks, steps: int) -> None:
+        """`steps` is the most that the whole run can take."""
+        self.chain, self.ranks, self.estimate = chain, ranks, plan.estimate
+        limits = {"weight": steps, "score": steps - plan.scoring}
+        self.limit = max(1, int(limits.get(plan.goal, steps * (chain.burn_in or 0.5))))
         if chain.burn_in:
             self.window = self.limit / 2
-        elif estimate:
+        elif plan.estimate:
             self.window = min(WEIGHT_WINDOW, self.limit / 2)
         else:
-            self.window = min(PLAIN_WINDOW, steps / 16) if short else PLAIN_WINDOW
+            self.window = min(PLAIN_WINDOW, steps / 16)
+        # A score hardly changes with the weight, so a rough one will do.
+        self.tolerance = DRIFT * (5 if plan.goal == "score" else 1)
         self.noise = chain.u[0].numel() ** -0.5
         self.guess = math.log(float(chain.posterior.prior.weight))
         self.begun, self.blocks = 0, 0
         self.log_sum = chain.u.new_zeros((), dtype=torch.float64)
         self.energy: float | None = None
         self.log_weight = self.guess
-        self.drift, self.settled = 0.0, not estimate
+        self.drift, self.settled = 0.0, not plan.estimate
 
     def update(self, steps: int) -> None:
         """Move the weight, after a block of `steps` steps."""
@@ -66,11 +68,13 @@ class Warmup(Stateful):
         posterior = self.chain.posterior
         energy = float(self.ranks.mean(posterior.likelihood.potential(x).mean())) / x[0].numel()
         calm = self.energy is not None and abs(energy - self.energy) < 0.02 + 3 * self.noise
+        calm &= float(self.ranks.mean(self.chain.temperature())) < 1.1 + 5 * self.noise
         if self.estimate:
             log = float(self.log_sum) / self.blocks
             self.drift = (log - self.log_weight) * WEIGHT_WINDOW / self.window
             steady = (
-                abs(self.drift) < DRIFT + 3 * self.noise and abs(log - self.guess) < RANGE - 0.1
+                abs(self.drift) < self.tolerance + 3 * self.noise
+                and abs(log - self.guess) < RANGE - 0.1
             )
             self.settled, self.log_weight = self.energy is not None and steady, log
         self.energy, self.begun, self.blocks = energy, step, 0

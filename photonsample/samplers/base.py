@@ -68,6 +68,10 @@ class Sampler(nn.Module):
         """Tune during a warm-up of up to `total` steps. Returns the gradients spent: 0 or 1."""
         return 0
 
+    def temperature(self) -> Tensor:
+        """The mean squared velocity over its settled value. A chain above 1 is still falling."""
+        return self.u.new_ones(())
+
     def freeze(self) -> None:
         """End the warm-up."""
 

@@ -44,7 +44,7 @@ class Kinetic(Sampler):
         self._learn(1.0)
         self._resize()
 
-    def kernel(self, noise: Tensor) -> None:  # type: ignore[override]
+    def kernel(self, noise: Tensor) -> None:
         u, velocity = self.u, self.velocity
         velocity.sub_(
             self.posterior.gradient(u).mul_(self.size).clamp_(-LARGEST_KICK, LARGEST_KICK)
@@ -57,13 +57,15 @@ class Kinetic(Sampler):
 
     def _learn(self, gain: float) -> None:
         curvature, gradient = self.posterior.data_curvature(self.u)
-        self.curvature.lerp_(curvature, gain)
+        # BAOAB is exact on a parabola, so curvature limits the step less than a kink or a wall
+        # does, and less still once a pixel has enough photons to be Gaussian.
+        photons = curvature * self.posterior.scale.span(self.u).square()
+        self.curvature.lerp_(curvature.mul_(0.08 + 0.42 / (1 + (photons / 20).square_())), gain)
         self.push.lerp_(gradient, gain)
 
     def _resize(self) -> None:
-        # BAOAB is exact on a parabola, so curvature limits the step less than a kink or a wall
-        # does. A steady push toward the wall confines a pixel that has no curvature at all.
-        stiffness = 0.5 * self.curvature + self.push.clamp_min(0).square_()
+        # A steady push toward the wall confines a pixel that has no curvature at all.
+        stiffness = self.curvature + self.push.clamp_min(0).square_()
         torch.mul(
             stiffness.add_(self.posterior.prior.stiffness()).rsqrt_(), self.step, out=self.size
         )
@@ -76,6 +78,9 @@ class Kinetic(Sampler):
             self._learn(max(0.05, min(0.5, 40 / max(steps, 1))))
         self._resize()
         return int(refresh)
+
+    def temperature(self) -> Tensor:
+        return self.velocity.square().mean()
 
     def freeze(self) -> None:
         self._set_friction(self.friction)

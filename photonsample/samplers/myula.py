@@ -36,7 +36,7 @@ class MYULA(Proximal):
         super().prepare()
         self.warn_if_biased(self.step)
 
-    def kernel(self, noise: Tensor) -> None:  # type: ignore[override]
+    def kernel(self, noise: Tensor) -> None:
         u, gradient = self.u, self.gradient(self.u)
         if self.boundary == "penalty":
             gradient.add_(u.clamp_max(0), alpha=1 / (self.penalty or 2 * self.step))

@@ -50,7 +50,7 @@ class MYUULA(Proximal):
         self.noise_x = math.sqrt(max(var_x - self.noise_shared**2, 0))
         self.warn_if_biased(self.pull_x)
 
-    def kernel(self, noise: Tensor) -> None:  # type: ignore[override]
+    def kernel(self, noise: Tensor) -> None:
         u, velocity, gradient = self.u, self.velocity, self.gradient(self.u)
         shared, own = noise[0], noise[1]
         u.add_(velocity, alpha=self.coast).sub_(gradient, alpha=self.pull_x)

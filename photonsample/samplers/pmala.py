@@ -62,7 +62,7 @@ class PMALA(Proximal):
         noise[:, -1].uniform_(generator=generator)
         return noise
 
-    def kernel(self, noise: Tensor) -> None:  # type: ignore[override]
+    def kernel(self, noise: Tensor) -> None:
         u, delta = self.u, self.delta
         centre = (u - delta * self.force).abs_()
         new = (centre + (2 * delta).sqrt() * noise[:, :-1].reshape(u.shape)).abs_()

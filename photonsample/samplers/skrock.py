@@ -63,6 +63,6 @@ class SKROCK(Proximal):
             older, newer = newer, self.kernel(newer, older, row)
         self.u.copy_(newer)
 
-    def kernel(self, at: Tensor, older: Tensor, row: Tensor) -> Tensor:  # type: ignore[override]
+    def kernel(self, at: Tensor, older: Tensor, row: Tensor) -> Tensor:
         # ν at + (1 - ν) older, written so that round-off cannot make a still image drift.
         return self.gradient(at).mul_(-row[0]).addcmul_(at - older, row[1]).add_(older).abs_()

@@ -63,7 +63,7 @@ class SPA(Sampler):
     def advance(self, noise: Tensor) -> None:
         self.u.copy_(self.posterior.likelihood.operator.solve(self.kernel(noise), 2.0, self.u))
 
-    def kernel(self, noise: Tensor) -> Tensor:  # type: ignore[override]
+    def kernel(self, noise: Tensor) -> Tensor:
         """Renew the copies and gaps. Returns the b for which (AᵀA + 2)⁻¹ b is a draw of x."""
         likelihood, x, rho = self.posterior.likelihood, self.u, self.coupling
         data, prior, wall = self.copies.unbind()

@@ -52,7 +52,7 @@ def advice(data: Likelihood, fit: Tree) -> str:
     text = (
         f"The data does not fit the model: it scatters {fit['dispersion']:.2f} times as much as "
         f"expected, and its histogram of values is {fit['shape']:.0%} off. Check the gain and "
-        "offset, the PSF and the background, and look at the residual map."
+        "offset, the PSF, the background and the prior, and look at the residual map."
     )
     if data.floor > 1:
         text += (

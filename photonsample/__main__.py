@@ -1,0 +1,5 @@
+"""python -m photonsample."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,40 @@
+"""The command line: parse, call the library, print."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .parser import build
+
+MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print one line. Under `torchrun`, only the first process speaks."""
+    if os.environ.get("RANK", "0") == "0":
+        print(text, file=sys.stderr if error else sys.stdout, flush=True)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    say(f"Note: {message}", error=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = build().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            from . import commands
+
+            getattr(commands, args.command)(args)
+        except MISTAKES as error:
+            print(f"photonsample: {' '.join(str(error).split())}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt as stop:
+            say(str(stop) or "Stopped. With --checkpoint FILE, a run can be resumed.", error=True)
+            return 128 + getattr(stop, "number", signal.SIGINT)
+    return 0

@@ -1,0 +1,106 @@
+"""The shipped denoiser: its architecture and how to load its weights."""
+
+from os import PathLike
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+WIDTHS = (32, 64, 96, 96)
+STRIDE = 2 ** len(WIDTHS)
+
+
+def _detail(x: Tensor) -> Tensor:
+    """Subtract a local mean about 40 pixels wide. The result sums to zero."""
+    coarse = functional.avg_pool2d(x, STRIDE)
+    for _ in range(2):
+        coarse = functional.pad(coarse, (1, 1, 1, 1), mode="replicate")
+        coarse = functional.avg_pool2d(functional.avg_pool2d(coarse, 2, 1), 2, 1)
+    return x - functional.interpolate(coarse, scale_factor=STRIDE, mode="bilinear")
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x)
+
+
+class _Level(nn.Module):
+    """One resolution of the U-Net, with all the coarser ones inside it."""
+
+    def __init__(self, width: int, *coarser: int) -> None:
+        super().__init__()
+        self.before = _Block(width)
+        self.inner = None
+        if coarser:
+            self.inner = nn.Sequential(
+                nn.Conv2d(width, coarser[0], 2, stride=2, bias=False),
+                _Level(*coarser),
+                nn.Conv2d(coarser[0], 4 * width, 1, bias=False),
+                nn.PixelShuffle(2),
+            )
+            self.after = _Block(width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.before(x)
+        return x if self.inner is None else self.after(x + self.inner(x))
+
+
+class Denoiser(nn.Module):
+    """A U-Net that removes Gaussian noise of a given level from grey images of any size.
+
+    By construction D(a x + c, a sigma) = a D(x, sigma) + c, and D leaves the local mean
+    alone. A sampler divides D's errors by sigma squared, so a network that had to learn
+    these properties would shift the brightness of weakly observed regions.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.head = nn.Conv2d(4, WIDTHS[0], 3, padding=1)
+        self.body = _Level(*WIDTHS)
+        self.tail = nn.Conv2d(WIDTHS[0], 4, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        """Denoise (batch, channel, height, width), each channel on its own."""
+        batch, channels, height, width = x.shape
+        sigma = torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
+        padded = (x / sigma).reshape(batch * channels, 1, height, width)
+        while padded.shape[-2] % STRIDE or padded.shape[-1] % STRIDE:
+            padded = _mirror(padded)
+        features = functional.pixel_unshuffle(_detail(padded), 2)
+        features = features.contiguous(memory_format=torch.channels_last)
+        noise = _detail(functional.pixel_shuffle(self.tail(self.body(self.head(features))), 2))
+        return x - sigma * noise[..., :height, :width].reshape(x.shape)
+
+
+def _mirror(x: Tensor) -> Tensor:
+    """Extend toward the next multiple of the stride, by at most one mirror image."""
+    for axis in (-2, -1):
+        extra = min(-x.shape[axis] % STRIDE, x.shape[axis])
+        x = torch.cat([x, x.flip(axis).narrow(axis, 0, extra)], axis)
+    return x
+
+
+def load_denoiser(path: str | PathLike[str] | None = None) -> Denoiser:
+    """The shipped denoiser, or the weights at `path` that `scripts/train_denoiser.py` wrote.
+
+    Call it as `denoiser(x, sigma)` on (batch, channel, height, width).
+    """
+    from safetensors.torch import load_file
+
+    if path is None:
+        package = Path(__file__).parents[1]
+        # A wheel carries models/ inside the package; a checkout keeps it beside.
+        folder = package if (package / "models").is_dir() else package.parent
+        path = folder / "models" / "denoiser.safetensors"
+    with torch.device("meta"):  # random initial weights would advance the global generator
+        network = Denoiser()
+    weights = {name: value.float() for name, value in load_file(path).items()}
+    network.load_state_dict(weights, assign=True)
+    network.to(memory_format=torch.channels_last)
+    return network.eval().requires_grad_(False)
