@@ -5,6 +5,7 @@ Each tensor is an array named by its keys, joined with "/". All else is JSON tex
 """
 
 import contextlib
+import glob
 import io
 import json
 import os
@@ -33,6 +34,12 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
+        partial.unlink(missing_ok=True)
+
+
+def clear_partials(path: Path) -> None:
+    """Remove what `replacing(path)` left behind in a process that was killed."""
+    for partial in path.parent.glob(f".partial-{'?' * 8}-{glob.escape(path.name)}"):
         partial.unlink(missing_ok=True)
 
 

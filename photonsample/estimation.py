@@ -43,7 +43,9 @@ def map_estimate(
         if isinstance(posterior.prior, TV) and posterior.prior.scale == "linear":
             x, residual = _pidal(posterior.likelihood, posterior.prior, iterations, tolerance)
         else:
-            x, residual = _descend(posterior, iterations, tolerance)
+            x, residual = _descend(
+                posterior, min(iterations, posterior.prior.cap or iterations), tolerance
+            )
     if not x.isfinite().all():
         raise FloatingPointError(f"The optimisation diverged. {posterior.prior.remedy}")
     if residual > tolerance:

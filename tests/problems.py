@@ -62,3 +62,21 @@ def small(name):
         counts, weight=weight, floor=floor, level=1 / weight, sweeps=400_000, **exact
     )
     return likelihood, weight, {"mean": mean, "std": std, "error": error}
+
+
+def convex_tv(z):
+    """TV of a CVXPY matrix."""
+    import cvxpy as cp
+
+    down = cp.vstack([z[1:] - z[:-1], np.zeros((1, z.shape[1]))])
+    right = cp.hstack([z[:, 1:] - z[:, :-1], np.zeros((z.shape[0], 1))])
+    return cp.sum(cp.norm(cp.vstack([cp.vec(down, order="C"), cp.vec(right, order="C")]), axis=0))
+
+
+def same(first, second):
+    """Whether two trees, or results, are equal bit for bit."""
+    if isinstance(first, ps.Result):
+        return same(vars(first) | {"_writes": 0}, vars(second) | {"_writes": 0})
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(same(v, second[k]) for k, v in first.items())
+    return torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second

@@ -3,7 +3,7 @@
 import math
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -140,12 +140,17 @@ def _model(args: Namespace, data: np.ndarray, summed: bool) -> str:
 
 def gather(args: Namespace) -> Inputs:
     """Read and check everything. PyTorch is imported last, so most mistakes show at once."""
-    source = io.load(args.data)
+
+    def vet(shape: Sequence[int]) -> None:
+        sides = [n for n in shape if n > 1]
+        image = sorted(sides)[:2] if args.stack == "sum" else sides  # the frames' axis may be any
+        memory.require(math.prod(image), max(args.chains or 1, 1))
+
+    source = io.load(args.data, vet=vet)
     stack, shape = _stack(args, source), source.array.shape
     if stack is None and args.stack is not None:
         _note(f"{args.data} is a single image, so --stack has no effect.")
     summed = stack == "sum"
-    memory.require(math.prod(shape[1:] if summed else shape), max(args.chains or 1, 1))
     seen: np.ndarray = np.ones(shape, bool)
     if args.mask:
         mask = _map(args.mask, "--mask", shape)

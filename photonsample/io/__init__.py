@@ -2,12 +2,13 @@
 
 import os
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from . import arrays, fits, png, text, tiff
-from .image import Image, Unreadable
+from .image import Image, Request, Unreadable
 
 # For each format: its suffixes, reader and writer. A PNG cannot hold the results' real numbers.
 FORMATS = {
@@ -40,8 +41,12 @@ def split_key(name: str) -> tuple[Path, str | None]:
     return Path(name), None
 
 
-def load(name: str | os.PathLike[str], key: str | int | None = None) -> Image:
-    """Read a file with its metadata."""
+def load(
+    name: str | os.PathLike[str],
+    key: str | int | None = None,
+    vet: Callable[[Sequence[int]], None] = Request.vet,
+) -> Image:
+    """Read a file with its metadata. `vet` may refuse the array's shape before it is read."""
     path, key = split_key(os.fspath(name)) if key is None else (Path(name), str(key))
     if not path.is_file():
         raise FileNotFoundError(
@@ -56,8 +61,8 @@ def load(name: str | os.PathLike[str], key: str | int | None = None) -> Image:
     if path.stat().st_size == 0:
         raise ValueError(f"Cannot read {path}: the file is empty.")
     try:
-        image = FORMATS[kind][1](path, key)
-    except (PermissionError, ImportError):
+        image = FORMATS[kind][1](path, Request(key, vet))
+    except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         cause = " ".join(str(error).split()).rstrip(".")

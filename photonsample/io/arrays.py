@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .image import Image, Unreadable, check_size, pick, refuse_key
+from .image import Image, Request, Unreadable
 
 MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
 
@@ -18,18 +18,17 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def read_npy(path: Path, key: str | None) -> Image:
+def read_npy(path: Path, request: Request) -> Image:
     """Never unpickles."""
-    refuse_key(key)
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
     if dtype.kind not in "biuf":
         raise Unreadable(f"it holds {dtype} values, not real numbers")
-    check_size(shape)
+    request.only(shape)
     return Image(np.load(path, allow_pickle=False), "npy")
 
 
-def read_npz(path: Path, key: str | None) -> Image:
+def read_npz(path: Path, request: Request) -> Image:
     """One array, by name."""
     shapes = {}
     with zipfile.ZipFile(path) as file:
@@ -39,25 +38,27 @@ def read_npz(path: Path, key: str | None) -> Image:
             if dtype.kind in "biuf":
                 shapes[name.removesuffix(".npy")] = shape
     with np.load(path, allow_pickle=False) as arrays:
-        return Image(arrays[pick(shapes, key)], "npz")
+        return Image(arrays[request.pick(shapes)], "npz")
 
 
-def read_mat(path: Path, key: str | None) -> Image:
+def read_mat(path: Path, request: Request) -> Image:
     """One variable. MATLAB stacks images along its third axis, which becomes the first."""
     import h5py
     from scipy import io
 
     if h5py.is_hdf5(path):  # version 7.3
-        array = read_hdf5(path, key).array.T
+        array = read_hdf5(path, request).array.T
     else:
         listed = io.whosmat(path, appendmat=False)
-        name = pick({n: shape for n, shape, kind in listed if kind.startswith(MATLAB_NUMBERS)}, key)
+        name = request.pick(
+            {n: shape for n, shape, kind in listed if kind.startswith(MATLAB_NUMBERS)}
+        )
         array = io.loadmat(path, variable_names=[name], appendmat=False)[name]
         array = array.toarray() if hasattr(array, "toarray") else array
     return Image(np.moveaxis(array, (0, 1), (-2, -1)), "mat")
 
 
-def read_hdf5(path: Path, key: str | None) -> Image:
+def read_hdf5(path: Path, request: Request) -> Image:
     """One dataset, by its path in the file."""
     import h5py
 
@@ -70,7 +71,7 @@ def read_hdf5(path: Path, key: str | None) -> Image:
 
     with h5py.File(path, "r") as file:
         file.visititems(note)
-        dataset = file[pick(shapes, key and key.lstrip("/"))]
+        dataset = file[request.named(request.key and request.key.lstrip("/")).pick(shapes)]
         if dataset.external or dataset.is_virtual:
             raise Unreadable("its data is stored in other files. Copy the data into it")
         sizes = dataset.attrs.get("element_size_um")  # the convention of Fiji and ilastik

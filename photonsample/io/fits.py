@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .image import Image, pick
+from .image import Image, Request
 
 # Cards that describe how the input was stored, or its values, and would be false of an output.
 STALE = re.compile(r"BZERO|BSCALE|BLANK|BUNIT|DATAM(IN|AX)|CHECKSUM|DATASUM|EXTNAME|EXTVER|INHERIT")
@@ -26,7 +26,7 @@ FRAME_AXES = (
 )
 
 
-def read(path: Path, key: str | None) -> Image:
+def read(path: Path, request: Request) -> Image:
     """The image of one HDU, by name or number, with BZERO and BSCALE applied."""
     from astropy.io import fits
 
@@ -40,10 +40,11 @@ def read(path: Path, key: str | None) -> Image:
                 for number, hdu in enumerate(file)
                 if hdu.is_image and hdu.shape
             }
+            key = request.key
             for name, hdu in found.items():
                 if key is not None and key.upper() in (name.upper(), str(file.index(hdu))):
                     key = name
-            hdu = found[pick({name: hdu.shape for name, hdu in found.items()}, key)]
+            hdu = found[request.named(key).pick({name: hdu.shape for name, hdu in found.items()})]
             stored, header = np.array(hdu.data), hdu.header.copy()
     array = stored
     if header.get("BSCALE", 1) != 1 or header.get("BZERO", 0) != 0:  # in float64, which is exact

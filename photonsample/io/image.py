@@ -1,7 +1,7 @@
 """An array from a file, with what the file says about it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,37 +31,51 @@ class Image:
     suffix: str = ""  # for outputs
 
 
-def check_size(shape: Sequence[int]) -> None:
-    """Refuse what a header claims, before anything is allocated."""
-    count = math.prod(int(n) for n in shape)
-    if count > LIMIT:
-        raise Unreadable(f"its header claims shape {tuple(shape)}, over the limit of 2^30 values")
-    if 16 * count > memory.available():
-        raise Unreadable(f"an array of shape {tuple(shape)} does not fit in memory")
+@dataclass(frozen=True)
+class Request:
+    """Which array is wanted. `vet` sees its shape before anything is allocated, and may raise."""
 
+    key: str | None = None
+    vet: Callable[[Sequence[int]], None] = lambda shape: None
 
-def pick(shapes: Mapping[str, Sequence[int]], key: str | None) -> str:
-    """The name of the array to read, once its size is known to be acceptable."""
-    images = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    listed = ", ".join(f"{name!r} {tuple(shapes[name])}" for name in images[:12])
-    if not images:
-        raise Unreadable("it holds no array of numbers")
-    if key is not None and key not in shapes:
-        raise Unreadable(f"it has no array {key!r}. It holds {listed}")
-    if key is None and len(images) > 1:
-        raise Unreadable(
-            f"it holds {len(images)} arrays: {listed}. Pick one by adding :{images[0]} to the "
-            "file's name, or with key="
-        )
-    name = images[0] if key is None else key
-    check_size(shapes[name])
-    return name
+    def _check_size(self, shape: Sequence[int]) -> None:
+        count = math.prod(int(n) for n in shape)
+        if count > LIMIT:
+            raise Unreadable(
+                f"its header claims shape {tuple(shape)}, over the limit of 2^30 values"
+            )
+        if 16 * count > memory.available():
+            raise Unreadable(f"an array of shape {tuple(shape)} does not fit in memory")
+        self.vet(shape)
 
+    def only(self, shape: Sequence[int]) -> None:
+        """Accept a file's one, unnamed array."""
+        if self.key is not None:
+            raise Unreadable(
+                f"it holds one array with no name, so there is no {self.key!r} to pick"
+            )
+        self._check_size(shape)
 
-def refuse_key(key: str | None) -> None:
-    """For formats with one unnamed array."""
-    if key is not None:
-        raise Unreadable(f"it holds one array with no name, so there is no {key!r} to pick")
+    def pick(self, shapes: Mapping[str, Sequence[int]]) -> str:
+        """Accept one of a file's named arrays, and return its name."""
+        images = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
+        listed = ", ".join(f"{name!r} {tuple(shapes[name])}" for name in images[:12])
+        if not images:
+            raise Unreadable("it holds no array of numbers")
+        if self.key is not None and self.key not in shapes:
+            raise Unreadable(f"it has no array {self.key!r}. It holds {listed}")
+        if self.key is None and len(images) > 1:
+            raise Unreadable(
+                f"it holds {len(images)} arrays: {listed}. Pick one by adding :{images[0]} to the "
+                "file's name, or with key="
+            )
+        name = images[0] if self.key is None else self.key
+        self._check_size(shapes[name])
+        return name
+
+    def named(self, key: str | None) -> "Request":
+        """The same request, with the key in the file's own spelling."""
+        return Request(key, self.vet)
 
 
 def grey(array: np.ndarray) -> np.ndarray:

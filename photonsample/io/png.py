@@ -2,18 +2,17 @@
 
 from pathlib import Path
 
-from .image import Image, Unreadable, check_size, grey, refuse_key
+from .image import Image, Request, Unreadable, grey
 
 
-def read(path: Path, key: str | None) -> Image:
+def read(path: Path, request: Request) -> Image:
     """The stored numbers, with no gamma or scaling."""
     import imagecodecs
     import numpy as np
     from PIL import PngImagePlugin
 
-    refuse_key(key)
     with PngImagePlugin.PngImageFile(path) as picture:
-        check_size(picture.size[::-1])
+        request.only(picture.size[::-1])
         if getattr(picture, "n_frames", 1) > 1:
             raise Unreadable("it is an animation. Save the frames as a TIFF stack")
         dpi = picture.info.get("dpi")

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .image import Image, Unreadable, refuse_key
+from .image import Image, Request, Unreadable
 
 LARGEST = 2**28  # bytes
 MISSING = ("nan", "na", "n/a", "#n/a", "null")
 NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII | re.IGNORECASE
 )
+COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]))")  # but not Excel's #DIV/0!
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
@@ -49,8 +50,7 @@ def _rows(text: str) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if (line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "sep=")))
-        or line.lstrip().upper().startswith("#N/A")
+        if line.strip(' \t,;|"') and not COMMENT.match(line)
     ]
     if not lines:
         raise Unreadable("it holds no numbers")
@@ -102,7 +102,10 @@ def _strip_labels(rows: list[Row]) -> tuple[list[Row], list[str]]:
     while len(rows) > 1:
         number, cells = rows[0]
         corner = not _is_number(cells[0])
-        numbered = corner and len(cells) > 1 and _counts_up(cells[1:])
+        # An empty corner could be a missing value, unless the labels run both ways.
+        below = [row[0] for _, row in rows[1:]]
+        labelled = _counts_up(below) or not any(map(_is_number, below))
+        numbered = corner and labelled and len(cells) > 1 and _counts_up(cells[1:])
         title = corner and len(cells) != width and any(c.isalpha() for c in cells[0])
         if not (_is_text(cells) or numbered or title):
             break
@@ -154,13 +157,13 @@ def _check_marks(rows: list[Row]) -> None:
         )
 
 
-def read(path: Path, key: str | None) -> Image:
+def read(path: Path, request: Request) -> Image:
     """One matrix, a line to a row."""
-    refuse_key(key)
     if path.stat().st_size > LARGEST:
         raise Unreadable("it is over the limit of 256 MiB for text. Save it as .npy or TIFF")
     rows, dropped = _strip_labels(_rows(_decode(path.read_bytes())))
     width = len(rows[0][1])
+    request.only((len(rows), width))
     for number, cells in rows:
         for column, cell in enumerate(cells, 1):
             if not _is_number(cell):

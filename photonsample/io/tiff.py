@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .image import Image, grey, pick
+from .image import Image, Request, grey
 
 MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "m": 1e6}
 
@@ -26,7 +26,7 @@ class _Complaints(logging.Handler):
             raise OSError(record.getMessage())
 
 
-def read(path: Path, key: str | None) -> Image:
+def read(path: Path, request: Request) -> Image:
     """One series, by its number."""
     import tifffile
 
@@ -35,12 +35,12 @@ def read(path: Path, key: str | None) -> Image:
     try:
         with tifffile.TiffFile(path) as file:
             shapes = {str(i): series.shape for i, series in enumerate(file.series)}
-            if key is None and not file.is_ome and _are_pages(file.series):
-                pick({"pages": (len(shapes), *shapes["0"])}, None)
+            if request.key is None and not file.is_ome and _are_pages(file.series):
+                request.only((len(shapes), *shapes["0"]))
                 number, axes = 0, "IYX"
                 array = np.stack([series.asarray() for series in file.series])
             else:
-                number = int(pick(shapes, key))
+                number = int(request.pick(shapes))
                 array, axes = file.series[number].asarray(), file.series[number].axes
             metadata = _sizes(file, number)
     finally:

@@ -131,7 +131,7 @@ class Likelihood(nn.Module):
     def rate(self, x: Tensor) -> Tensor:
         """The photon rate at each data pixel."""
         # An FFT's round-off can leave the signal a little below zero.
-        return self.operator.forward(x).clamp_min(0).add_(self.offset)
+        return self.operator(x).clamp_min(0).add_(self.offset)
 
     def potential(self, x: Tensor) -> Tensor:
         """f(x), summed in float64."""

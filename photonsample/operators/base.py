@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..checks import Shape
+from ..checks import Array, Shape, as_tensor
 
 
 class Operator(nn.Module):
@@ -15,6 +15,11 @@ class Operator(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """A x."""
         raise NotImplementedError
+
+    def __call__(self, x: Array) -> Tensor:
+        """`forward`, for an array of any real type."""
+        real = isinstance(x, Tensor) and x.is_floating_point()
+        return self.forward(x if real else as_tensor(x, "image"))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose of A, applied to y."""

@@ -55,7 +55,12 @@ def plot_summary(
     top = float(np.quantile(data, 0.999)) or float(data.max()) or 1.0
     panels = [
         (data, data_title, picture, colors.PowerNorm(0.6 if picture == "inferno" else 1, 0, top)),
-        (mean, "Posterior mean", picture, scale),
+        (
+            mean,
+            "Posterior mean" + ", above the background" * bool(likelihood.background.any()),
+            picture,
+            scale,
+        ),
         (std, "Posterior std", "viridis", _std_scale(std)),
     ]
     if real is None:

@@ -58,6 +58,7 @@ class Checkpoint:
                     f"{self.path} is the checkpoint of another run, which differs in: "
                     f"{', '.join(changed)}. Restore those, or choose another checkpoint file."
                 )
+        archive.clear_partials(self.path)
 
     def save(self, running: Tree) -> None:
         """Write the file, with the state of the stage under way."""

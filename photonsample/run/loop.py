@@ -30,6 +30,7 @@ class Run(Stateful):
         self.chains = len(chain.u) * ranks.size
         steps = (plan.budget - chain.setup) // chain.cost
         self.stride = max(1, min(chain.stride, steps // 40))
+        self.reserve = 0 if plan.goal == "weight" else max(2, min(steps // 4, 300))
         self.warmup = Warmup(chain, plan, ranks, steps)
         fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
         self.recorder = Recorder(plan.extras, ranks, len(chain.u), fourier)
@@ -75,10 +76,8 @@ class Run(Stateful):
         chain, warmup = self.chain, self.warmup
         self.recorder.warm(self._sample(), self.used * self.chains)
         warmup.update(steps)
-        if self._left() <= (
-            0 if self.plan.goal == "weight" else max(2 * self.stride, self.plan.scoring // 2)
-        ):
-            warmup.limit = self.steps  # tuning has used up the steps that it was promised
+        if self._left() <= self.reserve:  # tuning has spent gradients that were meant for steps
+            warmup.limit = self.steps
         if warmup.window_ends(self.steps):
             self._check_finite()
             self.warming = not warmup.is_over(self.steps, chain.posterior.image(chain.u))

@@ -73,7 +73,7 @@ class Kinetic(Sampler):
     def adapt(self, steps: int, total: int) -> int:
         # High friction at first burns off the energy of a poor start.
         self._set_friction(self.friction * (10 if steps < min(total / 3, 60) else 1))
-        refresh = steps <= 40 or steps % 20 == 0
+        refresh = steps % (5 if steps <= 40 else 20) == 0
         if refresh:
             self._learn(max(0.05, min(0.5, 40 / max(steps, 1))))
         self._resize()

@@ -76,7 +76,7 @@ class SPA(Sampler):
         )
         share = self.slack**2 / (self.slack**2 + rho**2)
         copies, gaps = [], []
-        for i, source in enumerate((likelihood.operator.forward(x), x, x)):
+        for i, source in enumerate((likelihood.operator(x), x, x)):
             # One proximal Langevin step of size ρ²/4, then the gap from its Gaussian.
             copy = self.copies[i] - (self.copies[i] - source - self.gaps[i] + pulls[i]) / 4
             copies.append(copy + rho / math.sqrt(2) * noise[i])

@@ -1,0 +1,132 @@
+import os
+import shutil
+import signal
+
+import numpy as np
+import pytest
+import torch
+from problems import DATA, counted, quiet, same, scene
+
+import photonsample as ps
+from photonsample.run.checkpoint import Checkpoint
+from photonsample.run.loop import Run
+
+
+class Crash(Exception):
+    pass
+
+
+def crash_after(monkeypatch, blocks, action=None):
+    original, calls = Run.block, iter(range(blocks, -(10**9), -1))
+
+    def block(run, compile):
+        if next(calls) == 0:
+            if action is None:
+                raise Crash
+            action()
+        original(run, compile)
+
+    monkeypatch.setattr(Run, "block", block)
+
+
+def stack():
+    return ps.Poisson(ps.Poisson.simulate(np.stack([scene((8, 8), 3), scene((8, 8), 9)]), seed=0))
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (counted, {"prior": "tv", "gradients": 120, "chains": 2, "samples": 3, "analyse": True}),
+        (counted, {"prior": "tv", "sampler": "pmala", "gradients": 80}),
+        (counted, {"prior": "tv", "sampler": "spa", "gradients": 80}),
+        (counted, {"prior": "pnp", "gradients": 40}),
+        (stack, {"prior": "tv", "frames": True, "gradients": 40}),
+    ],
+)
+def test_a_run_that_keeps_crashing_ends_like_an_unbroken_one(make, options, tmp_path, monkeypatch):
+    whole, crashes = quiet(make(), **options), 0
+    while True:
+        with monkeypatch.context() as patch:
+            crash_after(patch, 9)
+            try:
+                resumed = quiet(make(), **options, checkpoint=tmp_path / "c", checkpoint_every=0)
+                break
+            except Crash:
+                crashes += 1
+    assert 2 <= crashes < 20
+    assert same(resumed, whole)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_and_stops(number, tmp_path, monkeypatch):
+    options = {"gradients": 100, "checkpoint": tmp_path / "c", "seed": None}
+    before = signal.getsignal(number)
+    with monkeypatch.context() as patch:
+        crash_after(patch, 20, lambda: os.kill(os.getpid(), number))
+        with pytest.raises(KeyboardInterrupt, match="saved to"):
+            quiet(counted(), "tv", **options)
+    assert signal.getsignal(number) is before
+    resumed = quiet(counted(), "tv", **options)
+    assert same(resumed, quiet(counted(), "tv", gradients=100, seed=resumed.seed))
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"likelihood": counted(level=3.0)}, "data"),
+        ({"likelihood": ps.Poisson(counted().counts, ps.Blur([[0.5, 0.5]]))}, "operator"),
+        ({"prior": ps.TV(2.0)}, "prior"),
+        ({"gradients": 30}, "gradients"),
+        ({"seed": 1}, "seed"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused_and_kept(change, named, tmp_path):
+    options = {
+        "likelihood": counted(),
+        "prior": "tv",
+        "gradients": 20,
+        "checkpoint": tmp_path / "c",
+    }
+    quiet(**options)
+    before = (tmp_path / "c").read_bytes()
+    with pytest.raises(ValueError, match=f"differs in: {named}"):
+        quiet(**options | change)
+    assert (tmp_path / "c").read_bytes() == before
+
+
+def test_a_file_that_is_no_checkpoint_is_kept(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(ValueError, match="not a whole photonsample checkpoint"):
+        quiet(counted(), gradients=20, checkpoint=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, monkeypatch):
+    options = {"gradients": 60, "checkpoint": tmp_path / "c", "checkpoint_every": 0}
+
+    def fill_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch:
+        crash_after(patch, 10, lambda: patch.setattr(np, "savez", fill_disk))
+        with pytest.raises(OSError, match="No space"):
+            quiet(counted(), "tv", **options)
+    assert os.listdir(tmp_path) == ["c"]
+    assert same(quiet(counted(), "tv", **options), quiet(counted(), "tv", gradients=60))
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path, monkeypatch):
+    """It was saved during the sampling of this very call, after its pilot runs."""
+    shutil.copy(DATA / "checkpoint-v1.npz", tmp_path / "c")
+    old = ps.Result.load(DATA / "result-v1.npz")
+    saves = []
+    monkeypatch.setattr(Checkpoint, "save", lambda self, running: saves.append(running))
+    likelihood = ps.Poisson(np.arange(64).reshape(8, 8) % 7 + 1, ps.Blur([[0.25, 0.5, 0.25]]))
+    result = quiet(
+        likelihood, gradients=1200, samples=2, checkpoint=tmp_path / "c", checkpoint_every=0
+    )
+    assert len(saves) < 20
+    assert result.weight == old.weight
+    assert ((result.mean - old.mean).abs() < 0.3 * old.std).all()
+    assert torch.equal(result.traces["flux"][:, :20], old.traces["flux"][:, :20])
