@@ -109,7 +109,8 @@ def _pidal(
 
 
 def _descend(posterior: Posterior, iterations: int, tolerance: float) -> tuple[Tensor, float]:
-    chain = Kinetic(step=0.15, friction=0.08).start(posterior)
+    posterior.prior.expect_no_noise()
+    chain = Kinetic(step=0.15, friction=2 * posterior.prior.friction).start(posterior)
     silence = chain.u.new_zeros(1, *chain.u.shape)
     x, residual = posterior.image(chain.u).clone(), math.inf
     for iteration in range(1, iterations + 1):

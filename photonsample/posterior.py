@@ -38,7 +38,7 @@ class Posterior(nn.Module):
 
     def start(self, chains: int = 1) -> Tensor:
         """A smooth first guess of u."""
-        u = self.variable(self.likelihood.rough_image())
+        u = self.prior.first_guess(self.variable(self.likelihood.rough_image()))
         return u.expand(chains, *u.shape).clone(memory_format=torch.contiguous_format)
 
     def image(self, u: Tensor) -> Tensor:

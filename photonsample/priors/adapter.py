@@ -8,14 +8,12 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from ..operators.boundary import extend
 from .network import Denoiser
 
 Function = Callable[..., Tensor]
 MULTIPLE = 32  # sizes are padded to this, so that a network can halve them five times
-MARGIN = 0.25  # in sigmas: see `_tame`
 NOISE_NAMES = ("sigma", "noise", "std", "ths", "thresh")
 
 
@@ -65,7 +63,7 @@ class Adapter:
         dtype = next((t.dtype for t in _tensors(denoiser) if t.is_floating_point()), z.dtype)
         if isinstance(denoiser, Denoiser):  # it takes any size and range
             with torch.no_grad():
-                return _tame(denoiser(z[:, None].to(dtype), sigma)[:, 0].to(z.dtype), z, sigma)
+                return denoiser.once(z[:, None].to(dtype), sigma)[:, 0].to(z.dtype)
         # The denoiser sees only 0..1. What lies outside passes through, so no flux is cut off.
         height, width = z.shape[-2:]
         inside = z.clamp(0, 1)
@@ -78,18 +76,6 @@ class Adapter:
             found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
             raise ValueError(f"it returned {found} for an input of shape {tuple(padded.shape)}")
         return output.detach()[:, 0, :height, :width].to(z.dtype) + (z - inside)
-
-
-def _tame(clean: Tensor, noisy: Tensor, sigma: float) -> Tensor:
-    """Keep each pixel a little inside the range of the 5 x 5 noisy pixels around it.
-
-    The network has learnt that stars are brighter than they look. Left alone, it would brighten
-    a speck at every step of a chain, without limit wherever the data has a gap.
-    """
-    rows = functional.max_pool2d(torch.stack([noisy, -noisy], 1), (5, 1), 1, (2, 0))
-    high, minus_low = functional.max_pool2d(rows, (1, 5), 1, (0, 2)).unbind(1)
-    margin = ((high + minus_low) / 20).clamp_max(MARGIN * sigma)
-    return clean.clamp(margin - minus_low, high - margin)
 
 
 def _tensors(denoiser: Function) -> list[Tensor]:

@@ -21,6 +21,7 @@ class Prior(nn.Module, Stateful):
 
     weight: Tensor
     fusable = False  # whether torch.compile is known to trace it
+    friction = 0.04  # per step of the kinetic sampler
     cap: int | None = None  # a lower cap on gradients than the sampler's, for a costly prior
     remedy = "Check the prior's gradient, and raise its stiffness."  # if a chain diverges
 
@@ -72,8 +73,15 @@ class Prior(nn.Module, Stateful):
         """The potential whose gradient at u, from `envelope`, is `gradient`."""
         return self.potential(u)
 
+    def first_guess(self, u: Tensor) -> Tensor:
+        """Where chains start, given a smoothed copy of the data."""
+        return u
+
+    def expect_no_noise(self) -> None:
+        """From here on, u is on its way to an optimum and is not a sample."""
+
     def refine(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The sample to record for a chain at u; with no generator, its expected value."""
+        """The sample to record for a chain at u; with no generator, u is an optimum."""
         return u
 
     def settings(self) -> dict[str, object]:

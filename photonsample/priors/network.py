@@ -66,7 +66,15 @@ class Denoiser(nn.Module):
         self.tail = nn.Conv2d(WIDTHS[0], 4, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
-        """Denoise (batch, channel, height, width), each channel on its own."""
+        """Denoise (batch, channel, height, width), each channel on its own.
+
+        This is the mean of `once` over the four quarter turns.
+        """
+        turned = [self.once(x.rot90(k, (-2, -1)), sigma).rot90(-k, (-2, -1)) for k in range(4)]
+        return torch.stack(turned).mean(0)
+
+    def once(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        """One pass of the network, as training and sampling use it."""
         batch, channels, height, width = x.shape
         sigma = torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
         padded = (x / sigma).reshape(batch * channels, 1, height, width)

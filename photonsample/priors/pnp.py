@@ -9,14 +9,17 @@ from torch.nn import functional
 
 from .. import checks
 from ..likelihoods import Likelihood
+from . import safeguard
 from .adapter import Adapter, Function
 from .base import Prior
-from .network import load_denoiser
+from .network import Denoiser, load_denoiser
 from .scales import SCALES, Scale
 
 NOISE_SHARE = 0.5  # the default noise level, as a share of the data's own noise at one pixel
-MOST_NOISE = 0.22  # and at most this share of the mean level, or it would crowd the wall at zero
-REACH = 3.0  # the prior is smooth, so a step can be this many times TV's, for the same spread
+MOST_NOISE = 0.2  # and at most this share of the mean level, or it would crowd the wall at zero
+REACH = 3.5  # the prior is smooth, so a step can be this many times TV's, for the same spread
+STEIN = 0.9  # the share of a true denoiser's shrinkage that the guard insists on
+UNRESOLVED = 0.4  # in sigmas; set for a coverage near 90% on a validation photograph
 
 
 class PnP(Prior):
@@ -26,13 +29,15 @@ class PnP(Prior):
     height, width) in 0..1; None is the shipped network. It sees the image on `scale`, with the
     intensity `peak` at 1. `sigma` is in the same units as its input. Both default to values
     taken from the data; give a fixed-noise network the `sigma` that it was trained for.
-    `symmetrise` applies a different flip or quarter turn around each call.
+
+    `symmetrise` applies a different flip or quarter turn around each call. `guard` keeps the
+    denoiser from amplifying any pattern, and widens the error bars for the detail that it cannot
+    resolve. It is on by default for the shipped network only.
     """
 
-    cap = 2000
-    remedy = (
-        "Give PnP a larger sigma, and check that the denoiser takes and returns images in 0..1."
-    )
+    friction = 0.15  # the turns make the force noisy, which would heat a chain with less
+    cap = 1500
+    remedy = "Give PnP a larger sigma or guard=True, and check that the denoiser works in 0..1."
     saved = ("calls", "refined")
     spread: Tensor
 
@@ -44,6 +49,7 @@ class PnP(Prior):
         scale: str = "sqrt",
         peak: float | None = None,
         symmetrise: bool = True,
+        guard: bool | None = None,
     ) -> None:
         super().__init__(1.0, checks.one_of(scale, "scale", ("sqrt", "linear")))
         self.adapter = Adapter(load_denoiser() if denoiser is None else denoiser)
@@ -52,11 +58,12 @@ class PnP(Prior):
             raise ValueError(f"sigma is for images in 0..1, but is {sigma}. Divide it by 255?")
         self.peak = checks.positive_or_none(peak, "peak")
         self.symmetrise = symmetrise
+        self.guard = isinstance(self.adapter.denoiser, Denoiser) if guard is None else guard
         self.calls = self.refined = 0
 
     def settings(self) -> dict[str, object]:
-        own = {"denoiser": self.adapter.name, "sigma": self.sigma, "peak": self.peak}
-        return super().settings() | own | {"symmetrise": self.symmetrise}
+        own = {name: getattr(self, name) for name in ("sigma", "peak", "symmetrise", "guard")}
+        return super().settings() | {"denoiser": self.adapter.name} | own
 
     def tensors(self) -> list[Tensor]:
         return self.adapter.tensors()
@@ -69,20 +76,20 @@ class PnP(Prior):
             )
         scale = SCALES[self.scale](likelihood.counts.new_tensor(likelihood.level))
         rough = likelihood.rough_image(40)
-        noise = min(
-            NOISE_SHARE * _data_noise(likelihood, scale, rough),
-            MOST_NOISE * _at(scale, likelihood.level),
-        )
+        signs = 2 * torch.randint(2, rough.shape, generator=torch.Generator().manual_seed(0)) - 1
+        one_pixel = _information(likelihood, scale, rough, signs.to(rough))
+        noise = min(NOISE_SHARE / one_pixel**0.5, MOST_NOISE * _at(scale, likelihood.level))
         # `unit` is the u that the denoiser sees as 1, and `noise` is sigma in units of u.
-        self.unit = (
-            _at(scale, self.peak) if self.peak else _at(scale, float(rough.max())) + 2 * noise
-        )
+        self.unit = _at(scale, self.peak or float(rough.max())) + (0 if self.peak else 2 * noise)
         self.peak = float(scale.image(rough.new_tensor(self.unit)))
         self.sigma = self.sigma or noise / self.unit
         self.noise = self.sigma * self.unit
+        # The data does part of the work of holding the noise in, and the denoiser the rest.
+        held = self.noise**2 * _information(likelihood, scale, rough, torch.ones_like(rough))
+        self.least = [STEIN * s * self.noise**2 / (1 + held) for s in safeguard.noise_shares()]
         self.register_buffer("spread", torch.zeros_like(rough))
         try:
-            self._denoise(scale.variable(rough)[None], 0)
+            self.first_guess(scale.variable(rough))
         except (TypeError, ValueError, RuntimeError) as error:
             call = "denoiser(x, sigma)" if self.adapter.takes_sigma else "denoiser(x)"
             raise ValueError(
@@ -90,20 +97,35 @@ class PnP(Prior):
                 "Wrap it in a function that takes and returns one."
             ) from error
 
-    def _denoise(self, u: Tensor, turn: int) -> Tensor:
+    def _denoise(self, u: Tensor, turn: int, strength: float = 1.0) -> Tensor:
         assert self.sigma is not None
+        noisy = u.reshape(-1, *u.shape[-2:])
         flips = [axis for axis, bit in ((-1, 1), (-2, 2)) if turn & bit]
-        z = (u / self.unit).flip(flips).reshape(-1, *u.shape[-2:])
-        z = self.adapter(z.mT, self.sigma).mT if turn & 4 else self.adapter(z, self.sigma)
-        return (z.flip(flips) * self.unit).reshape(u.shape)
+        z, sigma = (noisy / self.unit).flip(flips), strength * self.sigma
+        z = self.adapter(z.mT, sigma).mT if turn & 4 else self.adapter(z, sigma)
+        clean = z.flip(flips) * self.unit
+        if self.guard:
+            clean = safeguard.bound_extremes(clean, noisy, self.noise)
+        return clean.reshape(u.shape)
 
     def _turn(self) -> int:
         # Scrambled, because a fixed cycle of turns could resonate with the sampler's oscillations.
         self.calls += 1
         return zlib.crc32(str(self.calls).encode()) % 8 if self.symmetrise else 0
 
+    def first_guess(self, u: Tensor) -> Tensor:
+        # The network takes noise above sigma for texture, and a chain would then keep it.
+        return self._denoise(u, 0, 2.5 if self.guard else 1.0).abs()
+
+    def expect_no_noise(self) -> None:
+        self.least = [1e-6 * least for least in self.least]
+
     def gradient(self, u: Tensor) -> Tensor:
-        return (u - self._denoise(u, self._turn())).div_(self.noise**2)
+        clean = self._denoise(u, self._turn())
+        if self.guard:
+            stack = (-1, *u.shape[-2:])
+            clean = safeguard.bound_octaves(clean.reshape(stack), u.reshape(stack), self.least)
+        return (u - clean.reshape(u.shape)).div_(self.noise**2)
 
     def stiffness(self) -> float:
         return (REACH * self.noise) ** -2
@@ -117,34 +139,30 @@ class PnP(Prior):
         By Tweedie's formulas its mean is D(u), and each pixel's variance is σ² ∂D/∂u.
         """
         turn = self._turn()
-        clean = self._denoise(u, turn)
+        clean, owed = self._denoise(u, turn), 0.0
         if generator is not None:
-            probe, noise = torch.randn(
-                2, *u.shape, generator=generator, dtype=u.dtype, device=u.device
-            )
+            probe, noise = u.new_empty(2, *u.shape).normal_(generator=generator)
             if self.refined % 4 == 0:
                 size = 0.1 * self.noise
                 slope = ((self._denoise(u + size * probe, turn) - clean) * probe).mean(0) / size
                 slope = functional.avg_pool2d(slope[None], 3, 1, 1, count_include_pad=False)[0]
                 self.spread.lerp_(slope, max(1 / (self.refined // 4 + 1), 0.1))
             self.refined += 1
-            clean = clean + self.noise * self.spread.clamp(0, 1).sqrt() * noise
+            extra = UNRESOLVED**2 if self.guard else 0.0
+            clean = clean + self.noise * (self.spread.clamp(0, 1) + extra).sqrt() * noise
+            owed = 1 - extra
         if self.scale == "linear":
             return clean.clamp_min(0)
-        # The data was fitted by u², to which the noise adds σ², so the clean image is short of that.
-        return (clean.square() + self.noise**2 * BACK).sqrt()
-
-
-BACK = 1
+        # The data was fitted by u², to which the noise adds σ². Keep that flux.
+        return (clean.square() + owed * self.noise**2).sqrt()
 
 
 def _at(scale: Scale, intensity: float) -> float:
     return float(scale.variable(scale.level.new_tensor(intensity)))
 
 
-def _data_noise(likelihood: Likelihood, scale: Scale, rough: Tensor) -> float:
-    """The std that the data alone leaves in one pixel of u, with the others known."""
-    signs = torch.randint(2, rough.shape, generator=torch.Generator().manual_seed(0)).to(rough)
-    change = likelihood.operator(scale.chain(2 * signs - 1, scale.variable(rough), rough))
-    information = (likelihood.bend(likelihood.rate(rough)) * change.square()).sum() / rough.numel()
-    return float(information.clamp_min(1e-30).rsqrt())
+def _information(likelihood: Likelihood, scale: Scale, image: Tensor, direction: Tensor) -> float:
+    """The data's precision for a change of u along `direction`, per pixel."""
+    change = likelihood.operator(scale.chain(direction, scale.variable(image), image))
+    total = (likelihood.information(likelihood.rate(image)) * change.square()).sum()
+    return max(float(total) / image.numel(), 1e-30)

@@ -16,7 +16,8 @@ class Kinetic(Sampler):
 
     Second order, one gradient a step, and about 100 times fewer of them than the paper's
     samplers need. A pixel's step is `step` times the distance over which its potential changes
-    by 1, learnt in the warm-up. `friction` is the rate at which velocity is renewed, per step.
+    by 1, learnt in the warm-up. `friction` is the rate at which velocity is renewed, per step:
+    by default the prior's choice, 0.04 for TV.
     `gaussian=True` replaces the cheap noise of `samplers.noise` with Gaussian noise.
     """
 
@@ -31,12 +32,15 @@ class Kinetic(Sampler):
     curvature: Tensor
     push: Tensor
 
-    def __init__(self, step: float = 0.2, friction: float = 0.04, gaussian: bool = False) -> None:
+    def __init__(
+        self, step: float = 0.2, friction: float | None = None, gaussian: bool = False
+    ) -> None:
         self.step = checks.positive(step, "step")
-        self.friction = checks.positive(friction, "friction")
-        super().__init__(gaussian, step=self.step, friction=self.friction)
+        self.given_friction = checks.positive_or_none(friction, "friction")
+        super().__init__(gaussian, step=self.step, friction=self.given_friction)
 
     def prepare(self) -> None:
+        self.friction = self.given_friction or self.posterior.prior.friction
         for name in ("velocity", "size", "curvature", "push"):
             self.register_buffer(name, torch.zeros_like(self.u))
         self.register_buffer("renewal", self.u.new_empty(2))
@@ -72,7 +76,7 @@ class Kinetic(Sampler):
 
     def adapt(self, steps: int, total: int) -> int:
         # High friction at first burns off the energy of a poor start.
-        self._set_friction(self.friction * (10 if steps < min(total / 3, 60) else 1))
+        self._set_friction(max(self.friction, 0.4 if steps < min(total / 3, 60) else 0))
         refresh = steps % (5 if steps <= 40 else 20) == 0
         if refresh:
             self._learn(max(0.05, min(0.5, 40 / max(steps, 1))))

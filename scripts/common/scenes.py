@@ -1,0 +1,54 @@
+"""Simulated scenes: photographs, star fields and cells."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+
+def photograph(name: str, size: int) -> np.ndarray:
+    """The central square of one of scikit-image's pictures, in grey."""
+    from skimage import color, data, transform
+
+    image = getattr(data, name)()
+    image = color.rgb2gray(image) if image.ndim == 3 else image
+    side = min(image.shape)
+    top, left = ((n - side) // 2 for n in image.shape)
+    return transform.resize(image[top : top + side, left : left + side], (size, size))
+
+
+def stars(size: int, seed: int) -> np.ndarray:
+    """Point sources with a power law of fluxes, on a faint, uneven sky."""
+    rng = np.random.default_rng(seed)
+    sky = ndimage.gaussian_filter(rng.normal(size=(size, size)), size / 10)
+    image = np.exp(0.5 * sky / sky.std())
+    count = size * size // 200
+    image[tuple(rng.integers(size, size=(2, count)))] += 60 * rng.uniform(0.01, 1, count) ** -0.8
+    return image
+
+
+def cells(size: int, seed: int) -> np.ndarray:
+    """Mottled ellipses on black."""
+    rng = np.random.default_rng(seed)
+    rows, columns = np.mgrid[:size, :size]
+    image = np.zeros((size, size))
+    for _ in range(size * size // 1200):
+        place = (columns + 1j * rows - rng.uniform(0, size, 2) @ [1, 1j]) * np.exp(
+            7j * rng.random()
+        )
+        inside = np.hypot(place.real / rng.uniform(7, 12), place.imag / rng.uniform(4, 8)) < 1
+        image = np.where(inside, rng.uniform(0.3, 1), image)
+    mottle = ndimage.gaussian_filter(rng.normal(size=image.shape), 1.5)
+    return image * np.exp(0.3 * mottle / mottle.std()) + 0.004
+
+
+def at_level(image: np.ndarray, level: float) -> Tensor:
+    """Scaled to a mean of `level` photons a pixel."""
+    return torch.from_numpy(image * (level / image.mean()))
+
+
+def gaussian_psf(sigma: float) -> np.ndarray:
+    """Cut off at three sigmas."""
+    reach = int(np.ceil(3 * sigma))
+    line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return np.outer(line, line) / line.sum() ** 2
