@@ -1,5 +1,6 @@
 """A denoiser as a prior."""
 
+import math
 import zlib
 from collections.abc import Callable
 
@@ -18,6 +19,8 @@ from .scales import SCALES, Scale
 NOISE_SHARE = 0.5  # the default noise level, as a share of the data's own noise at one pixel
 MOST_NOISE = 0.2  # and at most this share of the mean level, or it would crowd the wall at zero
 REACH = 3.5  # the prior is smooth, so a step can be this many times TV's, for the same spread
+BINNED = 0.7  # the same limit falls by this with binning, which brings noise of its own:
+JITTER = 0.8  # the std of pixels about their bin's mean, in sigmas
 STEIN = 0.9  # the share of a true denoiser's shrinkage that the guard insists on
 UNRESOLVED = 0.4  # in sigmas; set for a coverage near 90% on a validation photograph
 
@@ -30,6 +33,9 @@ class PnP(Prior):
     intensity `peak` at 1. `sigma` is in the same units as its input. Both default to values
     taken from the data; give a fixed-noise network the `sigma` that it was trained for.
 
+    `binning` makes the denoiser work on means of that many pixels square; by default 1 to 4,
+    rising as the light dims, or 1 if `sigma` is given.
+
     `symmetrise` applies a different flip or quarter turn around each call. `guard` keeps the
     denoiser from amplifying any pattern, and widens the error bars for the detail that it cannot
     resolve. It is on by default for the shipped network only.
@@ -38,8 +44,9 @@ class PnP(Prior):
     friction = 0.15  # the turns make the force noisy, which would heat a chain with less
     cap = 1500
     remedy = "Give PnP a larger sigma or guard=True, and check that the denoiser works in 0..1."
-    saved = ("calls", "refined")
-    spread: Tensor
+    saved = ("calls", "refined", "drawn")
+    block: Tensor  # how many pixels share each one's bin
+    slope: Tensor
 
     def __init__(
         self,
@@ -48,6 +55,7 @@ class PnP(Prior):
         *,
         scale: str = "sqrt",
         peak: float | None = None,
+        binning: int | None = None,
         symmetrise: bool = True,
         guard: bool | None = None,
     ) -> None:
@@ -59,10 +67,12 @@ class PnP(Prior):
         self.peak = checks.positive_or_none(peak, "peak")
         self.symmetrise = symmetrise
         self.guard = isinstance(self.adapter.denoiser, Denoiser) if guard is None else guard
-        self.calls = self.refined = 0
+        self.binning = None if binning is None else checks.integer(binning, "binning")
+        self.calls, self.refined, self.drawn = 0, 0, torch.empty(0)
 
     def settings(self) -> dict[str, object]:
-        own = {name: getattr(self, name) for name in ("sigma", "peak", "symmetrise", "guard")}
+        names = ("sigma", "peak", "binning", "symmetrise", "guard")
+        own = {name: getattr(self, name) for name in names}
         return super().settings() | {"denoiser": self.adapter.name} | own
 
     def tensors(self) -> list[Tensor]:
@@ -75,19 +85,31 @@ class PnP(Prior):
                 'stack, or a TV prior such as "sqrt-tv".'
             )
         scale = SCALES[self.scale](likelihood.counts.new_tensor(likelihood.level))
-        rough = likelihood.rough_image(40)
+        rough, most = likelihood.rough_image(40), MOST_NOISE * _at(scale, likelihood.level)
         signs = 2 * torch.randint(2, rough.shape, generator=torch.Generator().manual_seed(0)) - 1
-        one_pixel = _information(likelihood, scale, rough, signs.to(rough))
-        noise = min(NOISE_SHARE / one_pixel**0.5, MOST_NOISE * _at(scale, likelihood.level))
+        fine, broad = (_information(likelihood, scale, x.to(rough)) for x in (signs, signs**2))
+        # A network's errors count as 1/σ², so σ must not be far below the data's noise. In dim
+        # light the wall forbids that, and binning brings the data's noise down instead.
+        wanted = NOISE_SHARE * (fine * broad**3) ** -0.125 / most
+        self.binning = self.binning or (
+            1 if self.sigma else min(4, max(1, math.ceil(wanted - 0.3)))
+        )
+        noise = min(
+            NOISE_SHARE / fine**0.5 / self.binning, most * (1 if self.binning == 1 else BINNED)
+        )
         # `unit` is the u that the denoiser sees as 1, and `noise` is sigma in units of u.
         self.unit = _at(scale, self.peak or float(rough.max())) + (0 if self.peak else 2 * noise)
         self.peak = float(scale.image(rough.new_tensor(self.unit)))
         self.sigma = self.sigma or noise / self.unit
         self.noise = self.sigma * self.unit
+        self.jitter = self.noise * (1 if self.binning == 1 else JITTER)
         # The data does part of the work of holding the noise in, and the denoiser the rest.
-        held = self.noise**2 * _information(likelihood, scale, rough, torch.ones_like(rough))
+        held = (self.binning * self.noise) ** 2 * broad
         self.least = [STEIN * s * self.noise**2 / (1 + held) for s in safeguard.noise_shares()]
-        self.register_buffer("spread", torch.zeros_like(rough))
+        self.register_buffer(
+            "block", self._spread_out(self._pool(torch.ones_like(rough)[None], 1), rough)
+        )
+        self.register_buffer("slope", self._pool(torch.zeros_like(rough)[None]))
         try:
             self.first_guess(scale.variable(rough))
         except (TypeError, ValueError, RuntimeError) as error:
@@ -97,16 +119,25 @@ class PnP(Prior):
                 "Wrap it in a function that takes and returns one."
             ) from error
 
-    def _denoise(self, u: Tensor, turn: int, strength: float = 1.0) -> Tensor:
-        assert self.sigma is not None
-        noisy = u.reshape(-1, *u.shape[-2:])
+    def _pool(self, u: Tensor, divisor: int | None = None) -> Tensor:
+        """The mean of each bin, shaped (batch, height, width)."""
+        assert self.binning
+        images = u.reshape(-1, *u.shape[-2:])
+        return functional.avg_pool2d(images, self.binning, ceil_mode=True, divisor_override=divisor)
+
+    def _spread_out(self, bins: Tensor, like: Tensor, mode: str = "nearest") -> Tensor:
+        """From bins back to the pixels of `like`."""
+        if self.binning != 1:
+            bins = functional.interpolate(bins[:, None], scale_factor=self.binning, mode=mode)
+        return bins[..., : like.shape[-2], : like.shape[-1]].reshape(like.shape)
+
+    def _denoise(self, noisy: Tensor, turn: int, strength: float = 1.0) -> Tensor:
+        assert self.sigma
         flips = [axis for axis, bit in ((-1, 1), (-2, 2)) if turn & bit]
         z, sigma = (noisy / self.unit).flip(flips), strength * self.sigma
         z = self.adapter(z.mT, sigma).mT if turn & 4 else self.adapter(z, sigma)
         clean = z.flip(flips) * self.unit
-        if self.guard:
-            clean = safeguard.bound_extremes(clean, noisy, self.noise)
-        return clean.reshape(u.shape)
+        return safeguard.bound_extremes(clean, noisy, self.noise) if self.guard else clean
 
     def _turn(self) -> int:
         # Scrambled, because a fixed cycle of turns could resonate with the sampler's oscillations.
@@ -115,54 +146,66 @@ class PnP(Prior):
 
     def first_guess(self, u: Tensor) -> Tensor:
         # The network takes noise above sigma for texture, and a chain would then keep it.
-        return self._denoise(u, 0, 2.5 if self.guard else 1.0).abs()
+        return self._spread_out(
+            self._denoise(self._pool(u), 0, 2.5 if self.guard else 1.0), u
+        ).abs()
 
     def expect_no_noise(self) -> None:
         self.least = [1e-6 * least for least in self.least]
 
     def gradient(self, u: Tensor) -> Tensor:
-        clean = self._denoise(u, self._turn())
+        noisy = self._pool(u)
+        clean = self._denoise(noisy, self._turn())
         if self.guard:
-            stack = (-1, *u.shape[-2:])
-            clean = safeguard.bound_octaves(clean.reshape(stack), u.reshape(stack), self.least)
-        return (u - clean.reshape(u.shape)).div_(self.noise**2)
+            clean = safeguard.bound_octaves(clean, noisy, self.least)
+        between = self._spread_out(noisy - clean, u) / (self.block * self.noise**2)
+        return between + (u - self._spread_out(noisy, u)) / self.jitter**2
 
     def stiffness(self) -> float:
-        return (REACH * self.noise) ** -2
+        return (REACH * self.jitter) ** -2
 
     def envelope(self, smoothing: float) -> tuple[Callable[[Tensor], Tensor], float]:
-        return self.gradient, self.noise**-2
+        return self.gradient, self.jitter**-2
 
     def refine(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
         """The chain holds a clean image plus noise σ. Draw the clean image, given that.
 
         By Tweedie's formulas its mean is D(u), and each pixel's variance is σ² ∂D/∂u.
         """
-        turn = self._turn()
-        clean, owed = self._denoise(u, turn), 0.0
+        assert self.binning
+        noisy, turn = self._pool(u), self._turn()
+        bins = self._denoise(noisy, turn)
+        clean, owed = self._spread_out(bins, u, "bicubic"), 0.0
         if generator is not None:
-            probe, noise = u.new_empty(2, *u.shape).normal_(generator=generator)
             if self.refined % 4 == 0:
-                size = 0.1 * self.noise
-                slope = ((self._denoise(u + size * probe, turn) - clean) * probe).mean(0) / size
-                slope = functional.avg_pool2d(slope[None], 3, 1, 1, count_include_pad=False)[0]
-                self.spread.lerp_(slope, max(1 / (self.refined // 4 + 1), 0.1))
+                probe, size = torch.empty_like(noisy).normal_(generator=generator), 0.1 * self.noise
+                slope = (self._denoise(noisy + size * probe, turn) - bins) * probe / size
+                slope = functional.avg_pool2d(slope.mean(0)[None], 3, 1, 1, count_include_pad=False)
+                self.slope.lerp_(slope, max(1 / (self.refined // 4 + 1), 0.1))
+            # In opposite pairs, so that this noise widens the std and leaves the mean alone.
+            self.drawn = (
+                -self.drawn
+                if self.refined % 2
+                else torch.empty_like(u).normal_(generator=generator)
+            )
             self.refined += 1
             extra = UNRESOLVED**2 if self.guard else 0.0
-            clean = clean + self.noise * (self.spread.clamp(0, 1) + extra).sqrt() * noise
-            owed = 1 - extra
+            variance = self._spread_out(self.slope.clamp(0, 1), self.block) + extra
+            clean = clean + self.noise * variance.sqrt() * self.drawn
+            owed = (1 - extra) * self.noise**2 + (1 - self.binning**-2) * self.jitter**2
         if self.scale == "linear":
             return clean.clamp_min(0)
-        # The data was fitted by u², to which the noise adds σ². Keep that flux.
-        return (clean.square() + owed * self.noise**2).sqrt()
+        # The data was fitted by u², to which the chain's noise adds its variance. Keep that flux.
+        return (clean.square() + owed).sqrt()
 
 
 def _at(scale: Scale, intensity: float) -> float:
     return float(scale.variable(scale.level.new_tensor(intensity)))
 
 
-def _information(likelihood: Likelihood, scale: Scale, image: Tensor, direction: Tensor) -> float:
-    """The data's precision for a change of u along `direction`, per pixel."""
-    change = likelihood.operator(scale.chain(direction, scale.variable(image), image))
-    total = (likelihood.information(likelihood.rate(image)) * change.square()).sum()
-    return max(float(total) / image.numel(), 1e-30)
+def _information(likelihood: Likelihood, scale: Scale, direction: Tensor) -> float:
+    """The data's precision per pixel, for a change of a flat image's u along `direction`."""
+    flat = torch.full_like(direction, likelihood.level)
+    change = likelihood.operator(scale.chain(direction, scale.variable(flat), flat))
+    total = (likelihood.bend(likelihood.rate(flat)) * change.square()).sum()
+    return max(float(total) / flat.numel(), 1e-12)
