@@ -62,7 +62,7 @@ def per_gradient(run: Run, compile: bool, device: str, **options: float) -> floa
 
 
 def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, float]:
-    """Per gradient of deepinv's samplers with its TV prox, at the paper's constants."""
+    """Per gradient of deepinv's samplers with its TV prior, at the paper's constants."""
     import deepinv
 
     likelihood = reference.likelihood
@@ -76,18 +76,18 @@ def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, f
             return (x - self.prox(x, gamma=smoothing * reference.weight)) / smoothing
 
     shared = {"step_size": smoothing / 2, "alpha": 1.0, "sigma": 1.0}
-    iterators = {
-        "ULA": (deepinv.sampling.ULAIterator(shared, clip=(0, 1e9)), 1),
-        "SK-ROCK": (
-            deepinv.sampling.SKRockIterator(
-                shared | {"inner_iter": 10, "eta": 0.05}, clip=(0, 1e9)
-            ),
-            10,
-        ),
+    ula = deepinv.sampling.ULAIterator(shared, clip=(0, 1e9))
+    skrock = deepinv.sampling.SKRockIterator(
+        shared | {"inner_iter": 10, "eta": 0.05}, clip=(0, 1e9)
+    )
+    cases = {
+        "ULA, TV prox": (ula, Envelope(), 1),
+        "SK-ROCK, TV prox": (skrock, Envelope(), 10),
+        "ULA, TV subgradient": (ula, deepinv.optim.TVPrior(), 1),
     }
     found = {}
-    for name, (iterator, cost) in iterators.items():
-        state, prior = {"x": counts + 1}, Envelope()
+    for name, (iterator, prior, cost) in cases.items():
+        state = {"x": counts + 1}
 
         def step(state: dict = state, iterator: Callable = iterator, prior: object = prior) -> None:
             state.update(iterator(state, counts, physics, fidelity, prior, 0))

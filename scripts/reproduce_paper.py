@@ -12,8 +12,8 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import torch
 from common import references
 
 import photonsample as ps
@@ -61,9 +61,9 @@ class Study:
             print(name, path.read_text(), flush=True)
         return json.loads(path.read_text())
 
-    def chain(self, model: str, method: str, start: torch.Tensor | None = None) -> ps.Result:
+    def chain(self, model: str, method: str) -> ps.Result:
         """One sampler on one experiment, at the paper's weight."""
-        name = f"{model}-{method}{'' if start is None else '-raw-start'}-{self.tag}"
+        name = f"{model}-{method}-{self.tag}"
         path, checkpoint = self.folder / f"{name}.npz", self.folder / f"{name}.checkpoint"
         if not path.exists():
             reference, (sampler, budget, _) = references.load(model), METHODS[method]
@@ -75,7 +75,6 @@ class Study:
                 gradients=budget if self.full else QUICK,
                 seed=0,
                 device=self.device,
-                start=start,
                 analyse=True,
                 truth=reference.truth,
                 checkpoint=checkpoint,
@@ -162,6 +161,50 @@ def levels_table(study: Study) -> list[str]:
     return lines
 
 
+def gaps_table(study: Study) -> list[str]:
+    """What moves the figures that differ from the paper's: the noise, the weight and the start."""
+
+    def fresh(model: str, level: float, seed: int, trials: int = 10) -> experiments.Experiment:
+        return experiments.simulate(model, experiments.cameraman(level), seed, trials)
+
+    def mode(case: experiments.Experiment, weight: float) -> float:
+        return psnr(
+            ps.map_estimate(case.likelihood, ps.TV(weight), device=study.device).cpu(), case.truth
+        )
+
+    def mean(case: Any, weight: float, gradients: int, **options: Any) -> float:
+        options |= {"gradients": gradients, "seed": 0, "device": study.device, "progress": False}
+        return psnr(
+            ps.reconstruct(case.likelihood, ps.TV(weight), **options).mean.cpu(), case.truth
+        )
+
+    waits = references.load("geometric")
+    raw = waits.likelihood.counts / waits.likelihood.trials.clamp_min(1)
+    seeds, short = range(4 if study.full else 2), 8_000 if study.full else 500
+    probes = {
+        "Poisson MAP at θ = 5.65, on fresh noise": lambda: [
+            mode(fresh("poisson", 1, s), 5.65) for s in seeds
+        ],
+        "Poisson MAP on the first of these, at θ = 5, 6.5 and 7.2": lambda: [
+            mode(fresh("poisson", 1, 0), w) for w in (5, 6.5, 7.2)
+        ],
+        "Binomial MAP at level 0.1 and 1,000 trials, at θ = 73, 60 and 50": lambda: [
+            mode(fresh("binomial", 0.1, 0, 1000), w) for w in (73, 60, 50)
+        ],
+        "Geometric mean at θ = 632, on fresh noise": lambda: [
+            mean(fresh("geometric", 0.01, s), 632, 2000) for s in seeds
+        ],
+        f"Geometric R-PMALA after {short:,} gradients, from our start and from 1 / wait": lambda: [
+            mean(waits, 632, short, sampler="pmala", start=x) for x in (None, raw)
+        ],
+    }
+    lines = ["| Probe | PSNR |", "|---|---|"]
+    for number, (name, probe) in enumerate(probes.items()):
+        found = study.figures(f"probe-{number}", lambda probe=probe: {"psnr": probe()})["psnr"]
+        lines.append(f"| {name} | {', '.join(f'{value:.2f}' for value in found)} |")
+    return lines
+
+
 def main() -> None:
     """Run what is missing, and write the tables and plots."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -176,7 +219,8 @@ def main() -> None:
         for model in ["poisson"] if method == "SPA" else references.MODELS:
             study.chain(model, method)
     if not args.only:
-        text = "\n".join([*experiments_table(study), "", *levels_table(study), ""])
+        tables = (experiments_table, levels_table, gaps_table)
+        text = "\n\n".join("\n".join(table(study)) for table in tables) + "\n"
         (args.out / "tables.md").write_text(text, encoding="utf-8")
         print(text)
 

@@ -23,6 +23,7 @@ class Prior(nn.Module, Stateful):
     fusable = False  # whether torch.compile is known to trace it
     friction = 0.04  # per step of the kinetic sampler
     cap: int | None = None  # a lower cap on gradients than the sampler's, for a costly prior
+    runaway = 1e9  # a chain has diverged once it is this many times brighter than the data
     remedy = "Check the prior's gradient, and raise its stiffness."  # if a chain diverges
 
     def __init__(self, weight: float | None = 1.0, scale: str = "linear") -> None:

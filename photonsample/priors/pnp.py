@@ -34,7 +34,7 @@ class PnP(Prior):
     taken from the data; give a fixed-noise network the `sigma` that it was trained for.
 
     `binning` makes the denoiser work on means of that many pixels square; by default 1 to 4,
-    rising as the light dims, or 1 if `sigma` is given.
+    rising as the light dims, or 1 if the noise level is fixed.
 
     `symmetrise` applies a different flip or quarter turn around each call. `guard` keeps the
     denoiser from amplifying any pattern, and widens the error bars for the detail that it cannot
@@ -43,6 +43,7 @@ class PnP(Prior):
 
     friction = 0.15  # the turns make the force noisy, which would heat a chain with less
     cap = 1500
+    runaway = 30.0
     remedy = "Give PnP a larger sigma or guard=True, and check that the denoiser works in 0..1."
     saved = ("calls", "refined", "drawn")
     block: Tensor  # how many pixels share each one's bin
@@ -91,12 +92,13 @@ class PnP(Prior):
         # A network's errors count as 1/σ², so σ must not be far below the data's noise. In dim
         # light the wall forbids that, and binning brings the data's noise down instead.
         wanted = NOISE_SHARE * (fine * broad**3) ** -0.125 / most
-        self.binning = self.binning or (
-            1 if self.sigma else min(4, max(1, math.ceil(wanted - 0.3)))
-        )
+        fixed = self.sigma or not self.adapter.takes_sigma
+        self.binning = self.binning or (1 if fixed else min(4, max(1, math.ceil(wanted - 0.3))))
         noise = min(
             NOISE_SHARE / fine**0.5 / self.binning, most * (1 if self.binning == 1 else BINNED)
         )
+        if not self.adapter.takes_sigma:  # a fixed filter smooths less, the larger σ is taken to be
+            noise *= 1.6
         # `unit` is the u that the denoiser sees as 1, and `noise` is sigma in units of u.
         self.unit = _at(scale, self.peak or float(rough.max())) + (0 if self.peak else 2 * noise)
         self.peak = float(scale.image(rough.new_tensor(self.unit)))

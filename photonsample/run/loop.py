@@ -93,8 +93,8 @@ class Run(Stateful):
 
     def _check_finite(self) -> None:
         posterior = self.chain.posterior
-        highest = self.ranks.total(posterior.image(self.chain.u).abs().max())
-        if not highest < 1e9 * posterior.likelihood.level * self.chain.u[0].numel() ** 0.5:
+        brightness = self.ranks.mean(posterior.image(self.chain.u).abs().mean())
+        if not brightness < self.prior.runaway * posterior.likelihood.level:
             raise FloatingPointError(
                 f"The {self.chain.name} chain diverged within {self.used} gradients. "
                 f"{posterior.prior.remedy} Or give the sampler a smaller step."

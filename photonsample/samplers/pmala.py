@@ -62,10 +62,13 @@ class PMALA(Proximal):
         noise[:, -1].uniform_(generator=generator)
         return noise
 
-    def kernel(self, noise: Tensor) -> None:
+    def advance(self, noise: Tensor) -> None:
+        self.kernel(noise, (2 * self.delta).sqrt())  # compiled, the root would be taken per pixel
+
+    def kernel(self, noise: Tensor, spread: Tensor) -> None:
         u, delta = self.u, self.delta
         centre = (u - delta * self.force).abs_()
-        new = (centre + (2 * delta).sqrt() * noise[:, :-1].reshape(u.shape)).abs_()
+        new = (centre + spread * noise[:, :-1].reshape(u.shape)).abs_()
         energy, force = self._evaluate(new)
         back = (new - delta * force).abs_()
         # The proposal is a folded normal: N(new; centre) (1 + exp(-new centre / δ)).

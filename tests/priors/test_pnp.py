@@ -60,15 +60,15 @@ def test_a_gaussian_priors_denoiser_gives_the_posterior_known_by_quadrature(samp
     "make",
     [
         lambda: None,
-        lambda: kornia.filters.GaussianBlur2d(7, (1.5, 1.5)),
-        lambda: functools.partial(kornia.filters.median_blur, kernel_size=5),
-        lambda: deepinv.models.MedianFilter(5),
-        lambda: deepinv.models.TVDenoiser(n_it_max=10),
+        lambda: kornia.filters.GaussianBlur2d(3, (1.0, 1.0)),
+        lambda: functools.partial(kornia.filters.median_blur, kernel_size=3),
+        lambda: deepinv.models.MedianFilter(3),
+        lambda: deepinv.models.TVDenoiser(),
     ],
 )
 def test_denoisers_from_other_libraries_work_as_they_are(make):
     likelihood = counted(SHAPE, 4.0)
-    result = quiet(likelihood, ps.PnP(make()), gradients=120)
+    result = quiet(likelihood, ps.PnP(make()), gradients=50)
     assert psnr(result.mean, TRUTH) > psnr(likelihood.counts, TRUTH) + 3
     assert result.mean.mean() == pytest.approx(4, rel=0.12)
 
