@@ -213,7 +213,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=METHODS, help="just run these samplers")
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "Not converged")  # the tables give each run's error
+    warnings.filterwarnings("ignore", "Not converged|The data")  # the tables give each run's error
     study = Study(args.out, args.full, args.device)
     for method in args.only or ():
         for model in ["poisson"] if method == "SPA" else references.MODELS:

@@ -63,7 +63,6 @@ def test_a_gaussian_priors_denoiser_gives_the_posterior_known_by_quadrature(samp
         lambda: kornia.filters.GaussianBlur2d(3, (1.0, 1.0)),
         lambda: functools.partial(kornia.filters.median_blur, kernel_size=3),
         lambda: deepinv.models.MedianFilter(3),
-        lambda: deepinv.models.TVDenoiser(),
     ],
 )
 def test_denoisers_from_other_libraries_work_as_they_are(make):
@@ -77,6 +76,7 @@ def test_deepinvs_networks_take_a_size_that_they_cannot_halve():
     networks = [
         deepinv.models.DRUNet(1, 1, nc=(4, 4, 4, 4), nb=1, pretrained=None),
         deepinv.models.DnCNN(1, 1, depth=3, nf=4, pretrained=None),
+        deepinv.models.TVDenoiser(n_it_max=5),
         deepinv.models.UNet(1, 1, scales=2),
     ]
     for network in networks:
