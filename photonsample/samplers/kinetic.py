@@ -50,8 +50,11 @@ class Kinetic(Sampler):
 
     def kernel(self, noise: Tensor) -> None:
         u, velocity = self.u, self.velocity
+        kick = self.posterior.gradient(u).mul_(self.size).clamp_(-LARGEST_KICK, LARGEST_KICK)
+        # Within a step of the wall, a photon's -log(rate) is too steep to resolve. Its full kick
+        # would throw the pixel out faster than it came, and widen its posterior by a quarter.
         velocity.sub_(
-            self.posterior.gradient(u).mul_(self.size).clamp_(-LARGEST_KICK, LARGEST_KICK)
+            kick.clamp_min_(torch.addcdiv(u.new_full((), -0.7), u, self.size, value=-0.8))
         )
         # The noise is symmetric, so one reflection at the end stands for one after each half.
         u.addcmul_(self.size, velocity, value=0.5)

@@ -58,9 +58,12 @@ def test_skrock_warns_of_a_step_that_biases_it():
 
 
 def test_pmala_adapts_toward_57_percent_but_not_past_its_largest_step():
-    counts = counted((40, 40)).counts
-    free = quiet(ps.Poisson(counts, floor=1.0), ps.TV(3.0), "pmala", gradients=6000)
+    counts = counted((16, 16)).counts
+    sampler = ps.PMALA(smoothing=0.01)
+    sampler.burn_in = 0.6  # long enough to leave the smooth start, which rejects more
+    free = quiet(ps.Poisson(counts, floor=1.0), ps.TV(3.0), sampler, gradients=2500)
     assert free.details["sampler"]["acceptance"] == pytest.approx(0.57, abs=0.12)
+    assert free.details["sampler"]["step"] < 0.9 / free.details["sampler"]["lipschitz"]
     capped = quiet(ps.Poisson(counts, floor=0.001), ps.TV(3.0), "pmala", gradients=200)
     found = capped.details["sampler"]
     assert found["step"] == pytest.approx(1 / found["lipschitz"])
