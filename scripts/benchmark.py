@@ -16,6 +16,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from common import references
@@ -80,9 +81,10 @@ def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, f
     skrock = deepinv.sampling.SKRockIterator(
         shared | {"inner_iter": 10, "eta": 0.05}, clip=(0, 1e9)
     )
+    # By default its prox runs all of 1,000 iterations in float32, which would flatter us.
     cases = {
-        "ULA, TV prox": (ula, Envelope(), 1),
-        "SK-ROCK, TV prox": (skrock, Envelope(), 10),
+        "ULA, TV prox": (ula, Envelope(n_it_max=10), 1),
+        "SK-ROCK, TV prox": (skrock, Envelope(n_it_max=10), 10),
         "ULA, TV subgradient": (ula, deepinv.optim.TVPrior(), 1),
     }
     found = {}
@@ -194,14 +196,12 @@ def blurred(shape: list[int], device: str) -> ps.Poisson:
 
 def peak_memory(device: str, shape: list[int], gradients: int) -> dict:
     """Bytes per pixel that a whole call adds to the process at its peak, data included."""
-    import resource
 
     def peak() -> int:
         if device != "cpu":
             return torch.cuda.max_memory_allocated()
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        # Linux only. getrusage would not do: it starts from the parent process's peak.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
     ps.reconstruct(blurred([8] * len(shape), device), "tv", gradients=20, progress=False)
     before = peak()
