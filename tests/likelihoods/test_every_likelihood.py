@@ -84,7 +84,7 @@ def test_split_shares_out_the_data(name):
         make(name, truth=np.full((100, 100), 0.7), trials=6)[0],
         image(shape=(100, 100)),
     )
-    first, second = likelihood.split(0.8, torch.Generator().manual_seed(0))
+    first, second = likelihood.split(0.8, torch.Generator().manual_seed(1))  # the data used 0
     torch.testing.assert_close(first.slope(rate) + second.slope(rate), likelihood.slope(rate))
     total = likelihood.counts.sum().item()
     assert first.counts.sum() / total == pytest.approx(0.8, abs=4 * 0.4 / total**0.5)
