@@ -41,7 +41,7 @@ def show(axes: Axes, image: np.ndarray, title: str, bar: bool = True, **style: A
             extend=extend,
         )
         if isinstance(drawn.norm, colors.AsinhNorm | colors.LogNorm):
-            places = np.asarray(drawn.norm.inverse(np.linspace(0.02, 0.95, 4)))
+            places = np.asarray(drawn.norm.inverse(np.linspace(0.06, 0.92, 3)))
             scale.set_ticks([float(f"{place:.2g}") for place in places])
             scale.minorticks_off()
         else:
