@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-BYTES_PER_PIXEL = 250  # and chain; docs/performance.md has the measurement
+BYTES_PER_PIXEL = 300  # and chain; docs/performance.md has the measurement
 
 
 def available() -> int:
