@@ -11,7 +11,6 @@ from .likelihoods import Likelihood
 from .posterior import Posterior, placed
 from .priors import TV, Prior
 from .run.driver import Driver
-from .run.plan import Plan
 from .run.ranks import Ranks
 from .samplers import Kinetic
 
@@ -38,8 +37,10 @@ def map_estimate(
     tolerance = checks.positive(tolerance, "tolerance")
     driver = Driver(seed, posterior.likelihood.counts.device, Ranks(), False, None)
     with driver.running():
-        if posterior.prior.given_weight is None:
-            _estimate_weight(posterior, driver)
+        if posterior.prior.given_weight is None and not driver.weigh(posterior)["settled"]:
+            warnings.warn(
+                "The prior's weight did not settle. Give the prior a weight.", stacklevel=2
+            )
         if isinstance(posterior.prior, TV) and posterior.prior.scale == "linear":
             x, residual = _pidal(posterior.likelihood, posterior.prior, iterations, tolerance)
         else:
@@ -55,12 +56,6 @@ def map_estimate(
             stacklevel=2,
         )
     return x
-
-
-def _estimate_weight(posterior: Posterior, driver: Driver) -> None:
-    found = driver.drive("weight", Kinetic().start(posterior), Plan(4000, "weight", True))
-    if not found["settled"]:
-        warnings.warn("The prior's weight did not settle. Give the prior a weight.", stacklevel=3)
 
 
 def _pidal(

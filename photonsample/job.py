@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from . import memory
 from .archive import Tree
 from .likelihoods import Likelihood
 from .posterior import Posterior
@@ -20,7 +21,6 @@ SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
 MAPS = ("mean", "std", "error", "ess", "rhat")
 RECORDS = ("gradients", "traces", "histogram", "samples", "analysis")
-WEIGHT_STAGE = 4000  # gradients per chain, at most
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,26 @@ class Job:
         enough = min(float(likelihood.counts.sum()), likelihood.counts.numel()) >= 50
         return each if len(self.priors) > 1 and each >= SHORTEST_PILOT and enough else 0
 
+    def _choose(
+        self, likelihood: Likelihood, driver: Driver
+    ) -> tuple[Posterior, Tensor | None, int, Tree]:
+        """The best prior's posterior, its pilot's last state, the gradients spent, and scores."""
+        each = self._pilot_budget(likelihood)
+        if not each:
+            return Posterior(likelihood, self.priors[0]), None, 0, {}
+        scores, pilots = run_pilots(likelihood, self.priors, each, driver)
+        best = scores.index(min(scores))
+        posterior = Posterior(likelihood, self.priors[best])
+        posterior.prior.weight.fill_(pilots[best]["weight"])
+        table = {
+            label: {"deviance": float(score), **vars(score)}
+            for label, score in zip(labels(self.priors), scores, strict=True)
+        }
+        return posterior, pilots[best]["u"], sum(pilot["gradients"] for pilot in pilots), table
+
     def run(self, likelihood: Likelihood, driver: Driver) -> Tree:
         """The fields of a `Result`."""
-        posterior, u, spent, table = Posterior(likelihood, self.priors[0]), None, 0, {}
-        if each := self._pilot_budget(likelihood):
-            scores, pilots = run_pilots(likelihood, self.priors, each, driver)
-            best = scores.index(min(scores))
-            posterior, u = Posterior(likelihood, self.priors[best]), pilots[best]["u"]
-            posterior.prior.weight.fill_(pilots[best]["weight"])
-            spent = sum(pilot["gradients"] for pilot in pilots)
-            for label, score in zip(labels(self.priors), scores, strict=True):
-                table[label] = {"deviance": float(score), **vars(score)}
-            del pilots
+        posterior, u, spent, table = self._choose(likelihood, driver)
         if self.start is not None:
             u = posterior.variable(self.start)
         prior, own = posterior.prior, self.chains // driver.ranks.size
@@ -70,11 +78,7 @@ class Job:
 
         weighing = None
         if self._needs_weight_stage(prior):
-            # The weight belongs to the posterior, not to a sampler, and the kinetic one finds it
-            # with a hundredth of the others' gradients.
-            plan = Plan(min(WEIGHT_STAGE, (total - spent) // self.chains // 2), "weight", True)
-            weighing = driver.drive("weight", Kinetic().start(posterior, own, u), plan)
-            prior.weight.fill_(weighing["weight"])
+            weighing = driver.weigh(posterior, own, u, (total - spent) // self.chains // 2)
             u, spent = weighing["u"], spent + weighing["gradients"]
 
         plan = Plan(
@@ -92,6 +96,7 @@ class Job:
         likelihood, prior = posterior.likelihood, posterior.prior
         check = fit.predictive_check(likelihood, found["last"], driver.generator("check"))
         check = driver.ranks.gather(check, driver.device)[0]
+        memory.release()
         diagnostics = found["diagnostics"] | {
             "weight_settled": found["settled"],
             "weight_drift": found["drift"],

@@ -1,9 +1,11 @@
-"""Refuse a job that cannot fit in memory, before it starts. Imports no PyTorch."""
+"""Main memory: refusing a job that cannot fit, and giving back what is free. Imports no PyTorch."""
 
 import contextlib
+import ctypes
+import sys
 from pathlib import Path
 
-BYTES_PER_PIXEL = 300  # and chain; docs/performance.md has the measurement
+BYTES_PER_PIXEL = 250  # and chain; docs/performance.md has the measurement
 
 
 def available() -> int:
@@ -15,6 +17,17 @@ def available() -> int:
         with contextlib.suppress(OSError, ValueError):
             free = min(free, int(Path(limit).read_text()))
     return free
+
+
+def release() -> None:
+    """Return freed memory to the system, before more is taken.
+
+    glibc often cannot reuse a freed tensor's block for the next, and keeps it all the same. That
+    adds up to 80 bytes a pixel to a run's peak.
+    """
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def require(pixels: int, chains: int = 1, samples: int = 0, free: int | None = None) -> None:

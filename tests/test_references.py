@@ -35,9 +35,13 @@ def test_defaults_match_the_papers_psnr(model, least):
     assert result.warnings == []
 
 
-def test_1000_gradients_reach_a_mean_error_of_015():
+@pytest.mark.parametrize("compile", [True, False])
+@pytest.mark.parametrize("device", DEVICES)
+def test_1000_gradients_reach_a_mean_error_of_015(device, compile):
     reference = references.load("poisson")
-    result = quiet(reference.likelihood, ps.TV(reference.weight), gradients=1000)
+    options = {"gradients": 1000, "device": device, "compile": compile}
+    result = quiet(reference.likelihood, ps.TV(reference.weight), **options)
+    assert result.details["compiled"] == compile
     assert reference.mean_error(result.mean) <= 0.15
 
 

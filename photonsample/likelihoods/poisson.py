@@ -64,7 +64,7 @@ class Poisson(Likelihood):
 
     def deviance(self, rate: Tensor) -> Tensor:
         counts, expected = self.counts.double(), self.trials * rate.double()
-        return 2 * (expected - counts + counts.xlogy(counts) - counts.xlogy(expected))
+        return (expected - counts).add_(counts.xlogy(counts)).sub_(counts.xlogy(expected)).mul_(2)
 
     def prox(self, target: Tensor, step: float) -> Tensor:
         return positive_root(target - step * self.trials, step * self.counts)

@@ -99,6 +99,14 @@ class Blur(Operator):
             x = fold(x, axis, before, after, self.boundary)
         return x
 
+    def factors(self) -> list[Tensor]:
+        """One kernel for each axis if the PSF is separable, and otherwise the PSF alone."""
+        kernels, parts = [], self.taps.split([len(places) for _, places in self.passes])
+        for (last, places), taps in zip(self.passes, parts, strict=True):
+            kernels.append(taps.new_zeros([n + 1 for n in last]))
+            kernels[-1][tuple(zip(*places, strict=True))] = taps
+        return kernels
+
     def _size(self, x: Tensor) -> Shape:
         return tuple(x.shape[-self.psf.ndim :])
 
@@ -174,7 +182,7 @@ def _warn_if_odd(kernel: Tensor) -> None:
             stacklevel=3,
         )
     centre = tuple(n // 2 for n in kernel.shape)
-    peak = tuple(int(i) for i in torch.unravel_index(kernel.argmax(), kernel.shape))
+    peak = tuple(int(i) for i in (kernel == kernel.max()).nonzero()[0])
     far = any(abs(p - c) > max(1, c / 2) for p, c in zip(peak, centre, strict=True))
     if far and kernel[centre] < kernel[peak] / 2:
         warnings.warn(

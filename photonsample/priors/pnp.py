@@ -18,9 +18,9 @@ from .scales import SCALES, Scale
 
 NOISE_SHARE = 0.5  # the default noise level, as a share of the data's own noise at one pixel
 MOST_NOISE = 0.2  # and at most this share of the mean level, or it would crowd the wall at zero
-REACH = 3.5  # the prior is smooth, so a step can be this many times TV's, for the same spread
-BINNED = 0.7  # the same limit falls by this with binning, which brings noise of its own:
+BINNED = 0.7  # with binning, which brings noise of its own, MOST_NOISE falls by this factor
 JITTER = 0.8  # the std of pixels about their bin's mean, in sigmas
+REACH = 3.5  # the prior is smooth, so a step can be this many times TV's, for the same spread
 STEIN = 0.9  # the share of a true denoiser's shrinkage that the guard insists on
 UNRESOLVED = 0.4  # in sigmas; set for a coverage near 90% on a validation photograph
 
@@ -86,19 +86,10 @@ class PnP(Prior):
                 'stack, or a TV prior such as "sqrt-tv".'
             )
         scale = SCALES[self.scale](likelihood.counts.new_tensor(likelihood.level))
-        rough, most = likelihood.rough_image(40), MOST_NOISE * _at(scale, likelihood.level)
+        rough = likelihood.rough_image(40)
         signs = 2 * torch.randint(2, rough.shape, generator=torch.Generator().manual_seed(0)) - 1
         fine, broad = (_information(likelihood, scale, x.to(rough)) for x in (signs, signs**2))
-        # A network's errors count as 1/σ², so σ must not be far below the data's noise. In dim
-        # light the wall forbids that, and binning brings the data's noise down instead.
-        wanted = NOISE_SHARE * (fine * broad**3) ** -0.125 / most
-        fixed = self.sigma or not self.adapter.takes_sigma
-        self.binning = self.binning or (1 if fixed else min(4, max(1, math.ceil(wanted - 0.3))))
-        noise = min(
-            NOISE_SHARE / fine**0.5 / self.binning, most * (1 if self.binning == 1 else BINNED)
-        )
-        if not self.adapter.takes_sigma:  # a fixed filter smooths less, the larger σ is taken to be
-            noise *= 1.6
+        self.binning, noise = self._defaults(fine, broad, _at(scale, likelihood.level))
         # `unit` is the u that the denoiser sees as 1, and `noise` is sigma in units of u.
         self.unit = _at(scale, self.peak or float(rough.max())) + (0 if self.peak else 2 * noise)
         self.peak = float(scale.image(rough.new_tensor(self.unit)))
@@ -120,6 +111,18 @@ class PnP(Prior):
                 f"{call} failed on a grey image shaped (batch, 1, height, width): {error}. "
                 "Wrap it in a function that takes and returns one."
             ) from error
+
+    def _defaults(self, fine: float, broad: float, mean: float) -> tuple[int, float]:
+        """The binning, and the noise in u, for data of these precisions at two scales."""
+        # A network's errors count as 1/σ², so σ must not be far below the data's noise. In dim
+        # light the wall forbids that, and binning brings the data's noise down instead.
+        most = MOST_NOISE * mean
+        wanted = NOISE_SHARE * (fine * broad**3) ** -0.125 / most
+        fixed = self.sigma or not self.adapter.takes_sigma
+        binning = self.binning or (1 if fixed else min(4, max(1, math.ceil(wanted - 0.3))))
+        noise = min(NOISE_SHARE / fine**0.5 / binning, most * (1 if binning == 1 else BINNED))
+        # A fixed filter smooths less, the larger σ is taken to be.
+        return binning, noise * (1 if self.adapter.takes_sigma else 1.6)
 
     def _pool(self, u: Tensor, divisor: int | None = None) -> Tensor:
         """The mean of each bin, shaped (batch, height, width)."""
@@ -161,6 +164,8 @@ class PnP(Prior):
         if self.guard:
             clean = safeguard.bound_octaves(clean, noisy, self.least)
         between = self._spread_out(noisy - clean, u) / (self.block * self.noise**2)
+        if self.binning == 1:
+            return between
         return between + (u - self._spread_out(noisy, u)) / self.jitter**2
 
     def stiffness(self) -> float:

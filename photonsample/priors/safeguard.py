@@ -4,6 +4,7 @@ A chain applies the denoiser thousands of times. Any pattern that it amplifies b
 until the data stops it, and in dim light the data hardly does.
 """
 
+import functools
 import itertools
 
 import torch
@@ -35,10 +36,11 @@ def octaves(images: Tensor) -> list[Tensor]:
     return [fine - coarse for fine, coarse in itertools.pairwise(levels)]
 
 
-def noise_shares() -> list[float]:
+@functools.cache
+def noise_shares() -> tuple[float, ...]:
     """The share of white noise's variance that falls to each octave."""
     noise = torch.randn(1, 256, 256, generator=torch.Generator().manual_seed(0))
-    return [float((band * noise).mean()) for band in octaves(noise)]
+    return tuple(float((band * noise).mean()) for band in octaves(noise))
 
 
 def bound_octaves(clean: Tensor, noisy: Tensor, least: list[float]) -> Tensor:

@@ -5,6 +5,8 @@ Every scale has x = 0 at u = 0, so samplers keep one wall and need not know the 
 
 from torch import Tensor, nn
 
+SOFTENING = 1000  # the log scale turns linear below level / SOFTENING
+
 
 class Scale(nn.Module):
     """x = u. `level` is the image's rough mean."""
@@ -64,16 +66,16 @@ class Log(Scale):
     roughness = 3.0
 
     def image(self, u: Tensor) -> Tensor:
-        return (u.exp() - 1).mul_(self.level / 1000)
+        return (u.exp() - 1).mul_(self.level / SOFTENING)
 
     def variable(self, x: Tensor) -> Tensor:
-        return (1000 * x / self.level).log1p()
+        return (SOFTENING * x / self.level).log1p()
 
     def chain(self, gradient: Tensor, u: Tensor, x: Tensor) -> Tensor:
         return gradient.mul_(self.bend(x))
 
     def bend(self, x: Tensor) -> Tensor:
-        return x + self.level / 1000
+        return x + self.level / SOFTENING
 
     def span(self, u: Tensor) -> Tensor:
         return u.clamp_max(1)

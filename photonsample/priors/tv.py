@@ -109,6 +109,16 @@ class TV(Prior):
     def stiffness(self) -> Tensor:
         return self.weight.square() * max(1.0, sum([f * f for f in self.factors]) / 2)
 
+    def reach(self, smoothing: float) -> float:
+        """One iteration of `dual` gives `gradient` with its knee at this many times the weight."""
+        return 4 * smoothing * sum([f * f for f in self.factors])
+
+    def iterations(self, smoothing: float) -> int:
+        """How many of `dual` the envelope's gradient needs."""
+        # Differences are about 1 / weight, and one iteration is exact for those beyond its knee.
+        # The others settle as 1 / iterations².
+        return min(50, math.ceil(15 * math.sqrt(smoothing) * float(self.weight)))
+
     def dual(
         self, u: Tensor, smoothing: float, iterations: int, start: list[Tensor] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
@@ -116,7 +126,7 @@ class TV(Prior):
 
         The first comes straight from the field, because the difference cancels in float32.
         """
-        reach = 4 * smoothing * sum([f * f for f in self.factors])
+        reach = self.reach(smoothing)
         knee, layout = reach * self.weight, self._layout(u)
         field = ahead = start or self._limit(self._differences(u), knee)
         for k in range(0 if start else 1, iterations):
@@ -133,9 +143,7 @@ class TV(Prior):
         return u - smoothing * self.dual(u, smoothing, iterations)[0]
 
     def envelope(self, smoothing: float) -> tuple[Callable[[Tensor], Tensor], float]:
-        # Differences are about 1 / weight, and one iteration is exact for those that exceed
-        # 8 * smoothing * weight. The others settle as 1 / iterations².
-        iterations = min(50, math.ceil(15 * math.sqrt(smoothing) * float(self.weight)))
+        iterations = self.iterations(smoothing)
         return functools.partial(self._envelope_gradient, smoothing, iterations), 1 / smoothing
 
     def envelope_potential(self, u: Tensor, gradient: Tensor, smoothing: float) -> Tensor:

@@ -8,15 +8,19 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import archive, checks
 from ..archive import Tree
-from ..samplers import Sampler
+from ..posterior import Posterior
+from ..samplers import Kinetic, Sampler
 from .checkpoint import Checkpoint
 from .loop import Run
 from .plan import Plan
 from .ranks import Ranks
+
+WEIGHT_STAGE = 4000  # gradients per chain, at most
 
 
 class Driver:
@@ -88,6 +92,23 @@ class Driver:
         """Run a sampler's chains, or go on with them from the checkpoint."""
         run = Run(chain, plan, self.generator(name), self.ranks)
         return self.once(name, lambda: self._drive(self.prefix + name, run))
+
+    def weigh(
+        self,
+        posterior: Posterior,
+        chains: int = 1,
+        u: Tensor | None = None,
+        budget: int = WEIGHT_STAGE,
+    ) -> Tree:
+        """Estimate the prior's weight, and set it.
+
+        The weight belongs to the posterior, not to a sampler, and the kinetic one finds it with
+        a hundredth of the others' gradients.
+        """
+        plan = Plan(min(budget, WEIGHT_STAGE), "weight", True)
+        found = self.drive("weight", Kinetic().start(posterior, chains, u), plan)
+        posterior.prior.weight.fill_(found["weight"])
+        return found
 
     def _drive(self, name: str, run: Run) -> Tree:
         checkpoint = self.checkpoint

@@ -1,4 +1,4 @@
-"""The fast path: a sampler's step as one compiled kernel."""
+"""The fast paths: our own kernels where they cover a chain, and otherwise `torch.compile`."""
 
 import warnings
 from functools import partial
@@ -7,26 +7,54 @@ from typing import Any
 
 import torch
 
+from .. import native
 from ..samplers import Sampler
+from ..stats.intervals import Histogram
 
-# Measured on two x86 cores. The choice rests on the problem alone, never on the clock or on what
-# is cached: compiled and eager steps round differently, and a seed has to reproduce a run.
-COLD_COMPILE = 25.0  # seconds
+# In seconds, measured on two x86 cores. The choice rests on the problem alone, never on the clock
+# or on what is cached: the paths round differently, and a seed has to reproduce a run.
 SAVED_PER_GRADIENT = 2e-4
 SAVED_PER_PIXEL = 7e-9
+COLD_COMPILE = 25.0
+# The kernels take 0.4 s to build, once, so a run that saves this much loses less than a fifth of
+# the time that importing PyTorch takes.
+WORTH_A_BUILD = 0.1
 
 
 def pays(chain: Sampler, gradients: int) -> bool:
-    """Whether this many more gradients per chain repay a compile with nothing cached."""
-    posterior = chain.posterior
+    """Whether this many more gradients per chain repay a fast path with nothing cached."""
     saved = gradients * (SAVED_PER_GRADIENT + SAVED_PER_PIXEL * chain.u.numel())
+    if native.covers(chain):
+        return saved > WORTH_A_BUILD
+    posterior = chain.posterior
     return (
         posterior.prior.fusable and posterior.likelihood.operator.fusable and saved > COLD_COMPILE
     )
 
 
-def fuse(chain: Sampler) -> None:
-    """Compile `chain.kernel` at its next call. If that fails, warn and stay eager."""
+def fuse(chain: Sampler, histogram: Histogram) -> None:
+    """Put a run on its fast path. If that fails, warn and stay eager."""
+    if not native.covers(chain):
+        compile_kernel(chain)
+        return
+    try:
+        native.attach(chain)
+        histogram.count = native.count
+    except native.Unavailable as error:
+        _warn(error)
+
+
+def _warn(error: Exception) -> None:
+    cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+    warnings.warn(
+        f"Could not compile the step, so it runs slower: {cause}. Install a C++ compiler, or pass "
+        "compile=False (--no-compile) to run without this warning.",
+        stacklevel=2,
+    )
+
+
+def compile_kernel(chain: Sampler) -> None:
+    """Compile `chain.kernel` at its next call."""
     eager, method = chain.kernel, type(chain).kernel
     # The compiler keeps its work with a function's code, and before each call checks that it still
     # applies, which takes a tenth of a step. A private copy of the code serves this chain alone,
@@ -48,8 +76,7 @@ def fuse(chain: Sampler) -> None:
                 warnings.simplefilter("ignore")
                 output = compiled(*inputs)
         except Exception as error:  # the compiler has no one type of error
-            cause = str(error).strip().splitlines()[0][:200]
-            warnings.warn(f"Could not compile the step, so it runs slower: {cause}", stacklevel=2)
+            _warn(error)
             del chain.kernel
             return eager(*inputs)
         chain.kernel = compiled  # type: ignore[method-assign]
@@ -59,5 +86,5 @@ def fuse(chain: Sampler) -> None:
 
 
 def is_fused(chain: Sampler) -> bool:
-    """Whether the chain's steps run compiled."""
-    return "kernel" in vars(chain)
+    """Whether the chain's steps take a fast path."""
+    return "kernel" in vars(chain) or "gradient" in vars(chain)

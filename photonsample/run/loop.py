@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import memory
 from ..archive import Stateful, Tree
 from ..operators import Blur
 from ..samplers import Sampler
@@ -54,6 +55,7 @@ class Run(Stateful):
             self._adapt(steps)
         elif self.recorder.add(self._sample(), self.used * self.chains):
             self._check_finite()
+            memory.release()
             if self.plan.goal == "converged" and self.recorder.batches.count >= FEWEST_SAMPLES:
                 self.done = verdict(self.recorder.summary())["mixed"]
         self.done = self.done or self._left() == 0
@@ -62,28 +64,30 @@ class Run(Stateful):
         return self.chain.posterior.sample(self.chain.u, self.generator)
 
     def _choose_path(self, compile: bool | None) -> None:
-        if not self.fused:
-            ahead = self.budget - self.used
-            if (
-                self.plan.goal == "converged"
-            ):  # a run that has gone on this long will likely go on as long
-                ahead = min(ahead, max(self.used, self.budget // 8))
-            self.fused = fuse.pays(self.chain, ahead) if compile is None else compile
-            if self.fused:
-                fuse.fuse(self.chain)
+        if self.fused:
+            return
+        ahead = self.budget - self.used
+        if self.plan.goal == "converged":
+            # A run that has gone on this long will likely go on as long again.
+            ahead = min(ahead, max(self.used, self.budget // 8))
+        self.fused = fuse.pays(self.chain, ahead) if compile is None else compile
+        if self.fused:
+            fuse.fuse(self.chain, self.recorder.histogram)
 
     def _adapt(self, steps: int) -> None:
         chain, warmup = self.chain, self.warmup
         self.recorder.warm(self._sample(), self.used * self.chains)
         warmup.update(steps)
         if self._left() <= self.reserve:  # tuning has spent gradients that were meant for steps
-            warmup.limit = self.steps
-        if warmup.window_ends(self.steps):
+            warmup.end_at(self.steps)
+        window_ends = warmup.window_ends(self.steps)
+        if window_ends:
             self._check_finite()
             self.warming = not warmup.is_over(self.steps, chain.posterior.image(chain.u))
-            self.recorder.end_window(last=not self.warming)
         if self._left() > 2 * self.stride + 1:
             self.used += chain.adapt(self.steps, warmup.limit)
+        if window_ends:  # after the tuning, whose temporaries would add to the recorder's memory
+            self.recorder.end_window(last=not self.warming)
         if not self.warming:
             chain.freeze()
             self.warmup_gradients = self.used * self.chains
@@ -134,4 +138,4 @@ class Run(Stateful):
             tensor.copy_(state["chain"][name])
         self.generator.set_state(state["random"].cpu())
         if self.fused:
-            fuse.fuse(self.chain)
+            fuse.fuse(self.chain, self.recorder.histogram)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from .. import memory
 from ..archive import Stateful, Tree
 from ..stats import intervals
 from ..stats.analysis import Analysis
-from ..stats.metrics import rms
 from ..stats.moments import Batches, Moments, Summary
 from ..stats.trace import Trace, thin
 from .plan import Extras, Function
@@ -25,7 +25,7 @@ def evaluate(function: Function, images: Tensor) -> Tensor:
 
 def verdict(summary: Summary) -> Tree:
     """Whether the typical pixel and the worst one are both sampled well enough."""
-    error, rhat = rms(summary.ess.rsqrt()), float(summary.rhat.max())
+    error, rhat = float(summary.ess.reciprocal().mean().sqrt()), float(summary.rhat.max())
     mixed = error <= TARGET_ERROR and rhat <= WORST_RHAT
     return {"mixed": mixed, "mean_error": error, "worst_rhat": rhat}
 
@@ -52,10 +52,12 @@ class Recorder(Stateful):
         """Forget the window's samples. The last window's set the ranges."""
         if last:
             mean, variance = self.early.pooled(self.ranks.total)
-            self.batches.begin(mean.square().square(), self.chains)
+        self.early = Moments()
+        if last:
+            memory.release()
+            self.batches.begin(mean.square().square_(), self.chains)
             if self.extras.intervals:
                 self.histogram.begin(mean, variance)
-        self.early = Moments()
 
     def add(self, x: Tensor, gradients: int) -> bool:
         """Take a sample, and say whether the diagnostics have changed."""
@@ -73,6 +75,7 @@ class Recorder(Stateful):
 
     def summary(self) -> Summary:
         """Of all processes' chains."""
+        memory.release()
         return self.batches.summary(self.ranks.total)
 
     def finish(self, gradients_per_sample: int) -> Tree:

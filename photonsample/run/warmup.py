@@ -51,13 +51,17 @@ class Warmup(Stateful):
         """Move the weight, after a block of `steps` steps."""
         if self.estimate:
             prior = self.chain.posterior.prior
-            slope = (1 - self.ranks.mean(prior.virial(self.chain.u))).clamp(-0.3, 0.3)
+            slope = (1 - self.ranks.mean(self.chain.virial())).clamp(-0.3, 0.3)
             # On a small image the slope is noisy, and a full gain would send the weight astray.
             gain = min(GAIN * steps, 0.8) * min(1.0, 1 / (32 * self.noise))
             log = (prior.weight.log() + gain * slope).clamp(self.guess - RANGE, self.guess + RANGE)
             prior.weight.copy_(log.exp())
             self.log_sum += log
         self.blocks += 1
+
+    def end_at(self, step: int) -> None:
+        """Bring the limit forward."""
+        self.limit = step
 
     def window_ends(self, step: int) -> bool:
         """Whether it is time for `is_over`."""

@@ -41,8 +41,9 @@ class Sampler(nn.Module):
         self.check(posterior)
         chain = clone(self)
         chain.posterior = posterior
-        state = posterior.start(checks.integer(chains, "chains"))
-        chain.register_buffer("u", state if u is None else state.copy_(u))
+        first = posterior.start() if u is None else u
+        shape = (checks.integer(chains, "chains"), *posterior.likelihood.shape)
+        chain.register_buffer("u", posterior.likelihood.counts.new_empty(shape).copy_(first))
         chain.prepare()
         return chain
 
@@ -67,6 +68,10 @@ class Sampler(nn.Module):
     def adapt(self, steps: int, total: int) -> int:
         """Tune during a warm-up of up to `total` steps. Returns the gradients spent: 0 or 1."""
         return 0
+
+    def virial(self) -> Tensor:
+        """The prior's, at the chains' state."""
+        return self.posterior.prior.virial(self.u)
 
     def temperature(self) -> Tensor:
         """The mean squared velocity over its settled value. A chain above 1 is still falling."""

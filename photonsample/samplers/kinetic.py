@@ -9,6 +9,9 @@ from .. import checks
 from .base import Sampler, reflect
 
 LARGEST_KICK = 5.0  # in units of the thermal velocity; a settled chain stays far below it
+# Within a step of the wall, a photon's -log(rate) is too steep to resolve. Its full kick would
+# throw the pixel out faster than it came, and widen its posterior by a quarter.
+WALL_KICK, WALL_KICK_PER_STEP = 0.7, 0.8
 
 
 class Kinetic(Sampler):
@@ -51,11 +54,8 @@ class Kinetic(Sampler):
     def kernel(self, noise: Tensor) -> None:
         u, velocity = self.u, self.velocity
         kick = self.posterior.gradient(u).mul_(self.size).clamp_(-LARGEST_KICK, LARGEST_KICK)
-        # Within a step of the wall, a photon's -log(rate) is too steep to resolve. Its full kick
-        # would throw the pixel out faster than it came, and widen its posterior by a quarter.
-        velocity.sub_(
-            kick.clamp_min_(torch.addcdiv(u.new_full((), -0.7), u, self.size, value=-0.8))
-        )
+        least = torch.addcdiv(u.new_full((), -WALL_KICK), u, self.size, value=-WALL_KICK_PER_STEP)
+        velocity.sub_(kick.clamp_min_(least))
         # The noise is symmetric, so one reflection at the end stands for one after each half.
         u.addcmul_(self.size, velocity, value=0.5)
         velocity.mul_(self.renewal[0]).addcmul_(noise[0], self.renewal[1])

@@ -22,10 +22,18 @@ def _coefficients() -> tuple[float, float]:
 LINEAR, CUBIC = _coefficients()
 
 
+def words_for(noise: Tensor) -> Tensor:
+    """Room for a byte for each value."""
+    return noise.new_empty(-(-noise.numel() // 8), dtype=torch.int64)
+
+
+def randomise(words: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw every bit."""
+    return words.random_(-(2**63), None, generator=generator)
+
+
 def fill_cheaply(noise: Tensor, generator: torch.Generator) -> Tensor:
     """Fill a contiguous tensor with independent values of mean 0 and variance 1."""
-    count = noise.numel()
-    words = torch.empty(-(-count // 8), dtype=torch.int64, device=noise.device)
-    words.random_(-(2**63), None, generator=generator).bitwise_or_(0x0101010101010101)
-    noise.view(-1).copy_(words.view(torch.int8)[:count])
+    words = randomise(words_for(noise), generator).bitwise_or_(0x0101010101010101)
+    noise.view(-1).copy_(words.view(torch.int8)[: noise.numel()])
     return noise.mul_(torch.addcmul(noise.new_full((), LINEAR), noise, noise, value=CUBIC))

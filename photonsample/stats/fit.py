@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import memory
 from ..archive import Tree
 from ..likelihoods import Geometric, Likelihood
 
@@ -29,6 +30,7 @@ def predictive_check(data: Likelihood, sample: Tensor, generator: torch.Generato
     rate, top = data.rate(sample), 1000
     deviances, shares = [], []
     for _ in range(12 if rate.numel() < 2**20 else 4):
+        memory.release()
         replicate = data.replicate(rate, generator)
         deviances.append(replicate.deviance(rate).sum())
         shares.append(_value_shares(replicate, top))

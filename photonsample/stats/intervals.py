@@ -19,6 +19,17 @@ def root(x: Tensor) -> Tensor:
     return x.clamp_min(0).sqrt_().sqrt_()
 
 
+def count(table: Tree, x: Tensor) -> None:
+    """Add samples shaped (chains, *image) to a histogram's table."""
+    value, counts = root(x), table["counts"]
+    torch.minimum(table["lowest"], value.amin(0), out=table["lowest"])
+    torch.maximum(table["highest"], value.amax(0), out=table["highest"])
+    z = value.sub_(table["centre"]).div_(table["width"])
+    z.mul_((z * z).add_(1).rsqrt_()).add_(1).mul_(BINS / 2).nan_to_num_().clamp_(0, BINS - 1)
+    index = z.movedim(0, -1).long()
+    counts.scatter_add_(-1, index, counts.new_ones(()).expand(index.shape))
+
+
 class Histogram(Stateful):
     """Counts for every pixel, pooled over chains."""
 
@@ -27,6 +38,7 @@ class Histogram(Stateful):
     def __init__(self) -> None:
         self.seen, self.taken, self.stride = 0, 0, 1
         self.centre = self.width = self.lowest = self.highest = self.counts = torch.empty(0)
+        self.count = count  # the fast path has its own
 
     def begin(self, mean: Tensor, variance: Tensor) -> None:
         """Lay the bins, from a rough mean and variance of `root(x)`."""
@@ -42,19 +54,14 @@ class Histogram(Stateful):
         self.seen += 1
         if (self.seen - 1) % self.stride:
             return
-        value = root(x[: FULL // 2])
-        if self.taken + len(value) > FULL:
+        x = x[: FULL // 2]
+        if self.taken + len(x) > FULL:
             self.counts >>= 1
             self.taken, self.stride = self.taken // 2, self.stride * 2
         elif self.seen == 200 and self.stride == 1:
             self.stride = 2  # neighbouring samples are alike; later ones just count for less
-        self.taken += len(value)
-        torch.minimum(self.lowest, value.amin(0), out=self.lowest)
-        torch.maximum(self.highest, value.amax(0), out=self.highest)
-        z = value.sub_(self.centre).div_(self.width)
-        z.mul_((z * z).add_(1).rsqrt_()).add_(1).mul_(BINS / 2).nan_to_num_().clamp_(0, BINS - 1)
-        index = z.movedim(0, -1).long()
-        self.counts.scatter_add_(-1, index, self.counts.new_ones(()).expand(index.shape))
+        self.taken += len(x)
+        self.count(self.table(), x)
 
     def table(self) -> Tree:
         """What `quantile` needs."""

@@ -17,6 +17,11 @@ def alone(x: Tensor) -> Tensor:
     return x
 
 
+def over_chains(x: Tensor) -> Tensor:
+    """The sum over the first axis, with no copy if there is one chain."""
+    return x[0] if len(x) == 1 else x.sum(0)
+
+
 class Moments(Stateful):
     """Mean and variance over samples (chains, *shape), in the samples' own precision.
 
@@ -70,7 +75,7 @@ class Batches(Stateful):
 
     def __init__(self) -> None:
         self.count, self.length = 0, 1
-        self.centre = self.sums = self.squares = torch.empty(0)
+        self.centre = self.sums = self.squares = self._change = torch.empty(0)
 
     def begin(self, centre: Tensor, chains: int) -> None:
         """Allocate. Sums are taken about `centre`, which all processes must share."""
@@ -80,13 +85,15 @@ class Batches(Stateful):
 
     def add(self, x: Tensor) -> bool:
         """Take one sample of every chain, and say whether that filled a batch."""
-        change = x - self.centre
+        if self._change.shape != x.shape:  # kept, because a new map each time fragments the heap
+            self._change = torch.empty_like(self.squares)
+        change = torch.sub(x, self.centre, out=self._change)
         self.sums[self.count // self.length].add_(change)
         self.squares.addcmul_(change, change)
         self.count += 1
         if self.count == BATCHES * self.length:
             for i in range(BATCHES // 2):
-                self.sums[i] = self.sums[2 * i] + self.sums[2 * i + 1]
+                torch.add(self.sums[2 * i], self.sums[2 * i + 1], out=self.sums[i])
             self.sums[BATCHES // 2 :] = 0
             self.length *= 2
         return self.count % self.length == 0
@@ -96,17 +103,21 @@ class Batches(Stateful):
         chains = int(total(self.centre.new_tensor(len(self.squares))))
         samples, full = self.count * chains, self.count // self.length
         tiny = torch.finfo(self.centre.dtype).tiny
-        shift = total(self.sums.sum((0, 1))) / samples
-        variance = (total(self.squares.sum(0)) / samples - shift.square()).clamp_min_(tiny)
+        # This is where a run's memory peaks, so maps are reused in place.
+        shift = total(self.sums.sum((0, 1))).div_(samples)
+        variance = total(self.squares.sum(0)).div_(samples).addcmul_(shift, shift, value=-1)
+        variance.clamp_min_(tiny)
+        means, first = torch.empty_like(self.squares), torch.empty_like(shift)
 
         def spread(groups: list[slice]) -> Tensor:
             """The variance between the means of groups of batches, as a share of the whole."""
-            first, second = torch.zeros_like(shift), torch.zeros_like(shift)
+            second = torch.zeros_like(shift)
+            first.zero_()
             for group in groups:
                 sums = self.sums[group]
-                means = sums.sum(0).div_(len(sums) * self.length).sub_(shift)
-                first += means.sum(0)
-                second += means.square_().sum(0)
+                torch.sum(sums, 0, out=means).div_(len(sums) * self.length).sub_(shift)
+                first.add_(over_chains(means))
+                second.add_(over_chains(means.square_()))
             count = len(groups) * chains
             between = total(second).div_(count).sub_(total(first).div_(count).square_())
             return between.div_(variance).clamp_(0, 1).mul_(count / (count - 1))
@@ -118,8 +129,9 @@ class Batches(Stateful):
         # less, but are too few to use pixel by pixel, so they correct the overall size.
         coarse = halves.mean() * (half * self.length / samples)
         squared *= (coarse / squared.mean().clamp_min(tiny)).clamp_min(1)
-        squared = squared.where(variance > tiny, 1).clamp_(1 / samples, 1)  # 1: it never moved
-        within = (1 - halves * (1 - 0.5 / chains)).clamp_min_(1e-4)
-        rhat = ((1 + halves / within) * (1 - 1 / max(half * self.length, 2))).sqrt_()
+        squared.masked_fill_(variance <= tiny, 1).clamp_(1 / samples, 1)  # 1: it never moved
+        within = torch.mul(halves, 0.5 / chains - 1, out=first).add_(1).clamp_min_(1e-4)
+        rhat = halves.div_(within).add_(1).mul_(1 - 1 / max(half * self.length, 2)).sqrt_()
         std = variance.mul_(samples / (samples - 1)).sqrt_()
-        return Summary(self.centre + shift, std, std * squared.sqrt(), 1 / squared, rhat)
+        error = torch.sqrt(squared, out=first).mul_(std)
+        return Summary(shift.add_(self.centre), std, error, squared.reciprocal_(), rhat)

@@ -29,6 +29,10 @@ def crash_after(monkeypatch, blocks, action=None):
     monkeypatch.setattr(Run, "block", block)
 
 
+def blurred():
+    return counted(operator=ps.Blur([[0.3, 0.7]], "reflect"))
+
+
 def stack():
     return ps.Poisson(ps.Poisson.simulate(np.stack([scene((8, 8), 3), scene((8, 8), 9)]), seed=0))
 
@@ -37,6 +41,8 @@ def stack():
     ("make", "options"),
     [
         (counted, {"prior": "tv", "gradients": 120, "chains": 2, "samples": 3, "analyse": True}),
+        (blurred, {"prior": "log-tv", "gradients": 160, "compile": True}),
+        (blurred, {"prior": "tv", "sampler": "myuula", "gradients": 160, "compile": True}),
         (counted, {"prior": "tv", "sampler": "pmala", "gradients": 80}),
         (counted, {"prior": "tv", "sampler": "spa", "gradients": 80}),
         (counted, {"prior": "pnp", "gradients": 40}),

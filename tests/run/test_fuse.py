@@ -27,7 +27,7 @@ def blurred():
 def test_compiled_and_eager_steps_agree(sampler, make, prior):
     posterior, generator = ps.Posterior(make(), prior), torch.Generator().manual_seed(0)
     eager, compiled = sampler.start(posterior, 2), sampler.start(posterior, 2)
-    fuse.fuse(compiled)
+    fuse.compile_kernel(compiled)
     start = eager.u.clone()
     for _ in range(5):
         noise = eager.noise(generator)
@@ -44,13 +44,19 @@ def test_a_failed_compile_warns_and_runs_eagerly(monkeypatch):
 
     monkeypatch.setattr(torch, "compile", lambda *args, **options: broken)
     with pytest.warns(UserWarning, match=r"Could not compile.*no C"):
-        result = quiet(counted(), "tv", gradients=50, compile=True)
+        result = quiet(counted(), ps.TV(2.0), "pmala", gradients=50, compile=True)
     assert not result.details["compiled"]
-    assert torch.equal(result.mean, quiet(counted(), "tv", gradients=50, compile=False).mean)
+    eager = quiet(counted(), ps.TV(2.0), "pmala", gradients=50, compile=False)
+    assert torch.equal(result.mean, eager.mean)
 
 
 def test_only_long_runs_of_traceable_steps_are_compiled():
-    chain = ps.Kinetic().start(ps.Posterior(counted((256, 256)), "tv"))
+    chain = ps.PMALA().start(ps.Posterior(counted((256, 256)), "tv"))
     assert fuse.pays(chain, 100_000)
     assert not fuse.pays(chain, 1000)
     assert not fuse.pays(ps.Kinetic().start(ps.Posterior(counted(), "pnp")), 10**7)
+
+
+def test_our_own_kernels_serve_all_but_the_shortest_runs():
+    assert quiet(counted()).details["compiled"]
+    assert not quiet(counted(), "tv", gradients=100).details["compiled"]
