@@ -6,10 +6,11 @@ import warnings
 import torch
 from torch import Tensor
 
-from . import checks
+from . import checks, native
 from .likelihoods import Likelihood
 from .posterior import Posterior, placed
 from .priors import TV, Prior
+from .run import fuse
 from .run.driver import Driver
 from .run.ranks import Ranks
 from .samplers import Kinetic
@@ -106,6 +107,8 @@ def _pidal(
 def _descend(posterior: Posterior, iterations: int, tolerance: float) -> tuple[Tensor, float]:
     posterior.prior.expect_no_noise()
     chain = Kinetic(step=0.15, friction=2 * posterior.prior.friction).start(posterior)
+    if native.covers(chain):  # it may end too soon to repay torch.compile
+        fuse.fuse(chain)
     silence = chain.u.new_zeros(1, *chain.u.shape)
     x, residual = posterior.image(chain.u).clone(), math.inf
     for iteration in range(1, iterations + 1):

@@ -28,7 +28,13 @@ from photonsample.run.ranks import Ranks
 from photonsample.samplers import SAMPLERS
 
 TARGET = 0.15  # mean error
-SHAPES = ((256, 256), (1024, 1024), (64, 128, 128), (4096, 4096))
+# Each shape, and the lengths of run at which its memory is measured.
+SHAPES = {
+    (256, 256): (),
+    (1024, 1024): (200, 2000),
+    (64, 128, 128): (200, 2000),
+    (4096, 4096): (40,),
+}
 
 
 def seconds(work: Callable[[], object], device: str, least: float = 0.25, rounds: int = 5) -> float:
@@ -46,12 +52,17 @@ def seconds(work: Callable[[], object], device: str, least: float = 0.25, rounds
     return sorted(times)[rounds // 2]
 
 
-def sampling(posterior: ps.Posterior, name: str, compile: bool) -> Run:
-    """A long run whose warm-up is over, so that each block steps and keeps its statistics."""
+def planned(posterior: ps.Posterior, name: str, gradients: int) -> Run:
+    """A run that keeps the statistics of a default call."""
     chain = SAMPLERS[name]().start(posterior)
     generator = torch.Generator(chain.u.device).manual_seed(0)
-    run = Run(chain, Plan(10**9, "budget", False, Extras(intervals=True)), generator, Ranks())
-    run.warmup.limit = 2
+    return Run(chain, Plan(gradients, "budget", False, Extras(intervals=True)), generator, Ranks())
+
+
+def sampling(posterior: ps.Posterior, name: str, compile: bool) -> Run:
+    """A long run whose warm-up is over, so that each block steps and keeps its statistics."""
+    run = planned(posterior, name, 10**9)
+    run.warmup.end_at(2)
     while run.warming:
         run.block(compile)
     return run
@@ -98,13 +109,25 @@ def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, f
     return found
 
 
+def table(*columns: str) -> None:
+    """Begin a Markdown table."""
+    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def row(*cells: object) -> None:
+    """Add to it."""
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
 def steps(device: str, yardstick: float, models: list[str]) -> None:
     """The cost of a gradient."""
-    print(
-        "\n| Data | Sampler | Eager, ms | Compiled, ms | Compiled, yardsticks |\n"
-        + "|---" * 5
-        + "|"
-    )
+    peers = {}
+    if "poisson" in models and importlib.util.find_spec("deepinv"):
+        peers = deepinv_seconds(references.load("poisson"), device)
+    rival = min((each for name, each in peers.items() if "prox" in name), default=None)
+    table("Data", "Sampler", "Eager, ms", "Compiled, ms", "Yardsticks", "deepinv's prox ÷ ours")
+    for name, each in peers.items():
+        row("poisson", name, f"{each * 1e3:.1f}", "", f"{each / yardstick:.0f}", "")
     for model in models:
         reference = references.load(model)
         posterior = ps.Posterior(reference.likelihood, ps.TV(reference.weight)).to(device)
@@ -112,52 +135,37 @@ def steps(device: str, yardstick: float, models: list[str]) -> None:
             eager, fast = (
                 per_gradient(sampling(posterior, name, c), c, device) for c in (False, True)
             )
-            print(
-                f"| {model} | {name} | {eager * 1e3:.2f} | {fast * 1e3:.2f} |",
-                f"{fast / yardstick:.2f} |",
-                flush=True,
-            )
-        if model == "poisson" and importlib.util.find_spec("deepinv"):
-            for name, each in deepinv_seconds(reference, device).items():
-                print(f"| {model} | {name} | {each * 1e3:.1f} | | {each / yardstick:.0f} (eager) |")
+            ratio = f"{rival / fast:.0f}" if rival and model == "poisson" else ""
+            times = (f"{value:.2f}" for value in (eager * 1e3, fast * 1e3, fast / yardstick))
+            row(model, name, *times, ratio)
 
 
 def accuracy(device: str) -> None:
     """Gradients and seconds to a mean error of TARGET, on Poisson deblurring."""
     reference = references.load("poisson")
-    likelihood, prior = reference.likelihood.to(device), ps.TV(reference.weight)
-    print(
-        f"\n| Sampler | Gradients | Seconds, compiled | Mean error (target {TARGET}) |\n"
-        + "|---" * 4
-        + "|"
-    )
+    posterior = ps.Posterior(reference.likelihood, ps.TV(reference.weight)).to(device)
+    table("Sampler", "Gradients", "Seconds, compiled", f"Mean error (target {TARGET})")
 
-    def attempt(sampler: str, gradients: int) -> tuple[float, float]:
-        posterior = ps.Posterior(likelihood, prior)
-        chain, generator = (
-            SAMPLERS[sampler]().start(posterior),
-            torch.Generator(device).manual_seed(0),
-        )
-        run = Run(
-            chain, Plan(gradients, "budget", False, Extras(intervals=True)), generator, Ranks()
-        )
+    def attempt(sampler: str, budget: int, every: int) -> tuple[int, float, float]:
+        """Run until the target is met, looking at the mean after `every` gradients."""
+        run = planned(posterior, sampler, budget)
         run.block(True)  # compiles
-        begun, first = time.perf_counter(), run.used
-        while not run.done:
-            run.block(True)
-        error = reference.mean_error(run.finish()["mean"])
-        return (time.perf_counter() - begun) * gradients / (gradients - first), error
+        first, took, error = run.used, 0.0, math.inf
+        while not run.done and error > TARGET:
+            begun, until = time.perf_counter(), run.used + every
+            while not run.done and (run.used < until or run.recorder.batches.count < 2):
+                run.block(True)
+            mean = run.recorder.summary().mean.cpu()
+            took += time.perf_counter() - begun
+            error = reference.mean_error(mean)
+        return run.used, took * run.used / (run.used - first), error
 
-    for gradients in range(600, 3000, 100):
-        quick, error = attempt("kinetic", gradients)
-        if error <= TARGET:
+    for budget in range(600, 3000, 100):
+        quick = attempt("kinetic", budget, budget)
+        if quick[2] <= TARGET:
             break
-    print(f"| kinetic | {gradients:,} | {quick:.2f} | {error:.3f} |", flush=True)
-    # R-SKROCK is given 100 times as long. If it is still short, the ratio is above 100.
-    each = per_gradient(sampling(ps.Posterior(likelihood, prior), "skrock", True), True, device)
-    gradients = math.ceil(105 * quick / each / 1000) * 1000
-    slow, error = attempt("skrock", gradients)
-    print(f"| skrock | {gradients:,} | {slow:.1f} | {error:.3f} |", flush=True)
+    for name, found in (("kinetic", quick), ("skrock", attempt("skrock", 250_000, 5000))):
+        row(name, f"{found[0]:,}", f"{found[1]:.3g}", f"{found[2]:.3f}")
 
 
 def child(device: str, *task: object, **environment: str) -> tuple[float, dict]:
@@ -177,15 +185,13 @@ def default_call(device: str, compile: bool | None) -> dict:
 
 def default(device: str, yardstick: float) -> None:
     """The default call in a new process, from its start to its exit."""
-    print("\n| Default call | Seconds | Yardsticks | Gradients | Compiled |\n" + "|---" * 5 + "|")
+    table("Default call", "Seconds", "Yardsticks", "Gradients", "Compiled")
     with tempfile.TemporaryDirectory() as cache:
+        caches = {"TORCHINDUCTOR_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
         for name, compile in (("cold cache", None), ("warm cache", None), ("compile=False", False)):
-            took, found = child(device, "default_call", compile, TORCHINDUCTOR_CACHE_DIR=cache)
-            print(
-                f"| {name} | {took:.1f} | {took / yardstick:,.0f} |",
-                f"{found['gradients']:,} | {found['compiled']} |",
-                flush=True,
-            )
+            took, found = child(device, "default_call", compile, **caches)
+            counts = (f"{count:,.0f}" for count in (took / yardstick, found["gradients"]))
+            row(name, f"{took:.1f}", *counts, found["compiled"])
 
 
 def blurred(shape: list[int], device: str) -> ps.Poisson:
@@ -194,7 +200,7 @@ def blurred(shape: list[int], device: str) -> ps.Poisson:
     return ps.Poisson(counts, ps.Blur(torch.full([5] * len(shape), 5.0 ** -len(shape)))).to(device)
 
 
-def peak_memory(device: str, shape: list[int], gradients: int) -> dict:
+def peak_memory(device: str, shape: list[int], gradients: int, compile: bool) -> dict:
     """Bytes per pixel that a whole call adds to the process at its peak, data included."""
 
     def peak() -> int:
@@ -203,31 +209,31 @@ def peak_memory(device: str, shape: list[int], gradients: int) -> dict:
         # Linux only. getrusage would not do: it starts from the parent process's peak.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
-    ps.reconstruct(blurred([8] * len(shape), device), "tv", gradients=20, progress=False)
+    options = {"progress": False, "compile": compile}
+    ps.reconstruct(blurred([8] * len(shape), device), "tv", gradients=20, **options)
     before = peak()
-    ps.reconstruct(blurred(shape, device), "tv", gradients=gradients, progress=False, compile=False)
+    ps.reconstruct(blurred(shape, device), "tv", gradients=gradients, **options)
     return {"bytes": (peak() - before) / math.prod(shape)}
 
 
 def sizes(device: str) -> None:
     """How time and memory grow."""
-    print(
-        "\n| Image | Compiled, ns per pixel and gradient | Peak bytes per pixel |\n"
-        + "|---" * 3
-        + "|"
-    )
-    for shape in SHAPES:
+    table("Image", "ns per pixel and gradient", "Gradients", "Peak bytes per pixel", "Eager peak")
+    for shape, lengths in SHAPES.items():
         run = sampling(ps.Posterior(blurred(list(shape), device), ps.TV(5.0)), "kinetic", True)
-        each = per_gradient(run, True, device, rounds=3) / math.prod(shape)
+        each = per_gradient(run, True, device, least=1.0) / math.prod(shape)
         del run
-        lengths = {(256, 256): [], (1024, 1024): [20, 200]}.get(shape, [12])
-        peaks = [
-            f"{child(device, 'peak_memory', shape, n)[1]['bytes']:.0f} ({n} gradients)"
-            for n in lengths
-        ]
-        print(
-            f"| {' × '.join(map(str, shape))} | {each * 1e9:.1f} | {', '.join(peaks)} |", flush=True
+        if device != "cpu":
+            torch.cuda.empty_cache()  # for the processes below
+        elif sys.platform != "linux":
+            lengths = ()
+        peaks = (
+            ", ".join(
+                f"{child(device, 'peak_memory', shape, n, c)[1]['bytes']:.0f}" for n in lengths
+            )
+            for c in (True, False)
         )
+        row(" × ".join(map(str, shape)), f"{each * 1e9:.1f}", ", ".join(map(str, lengths)), *peaks)
 
 
 def main() -> None:

@@ -92,6 +92,8 @@ def reconstruct(args: Namespace) -> None:
         given = inputs.gather(args)
     notes = [str(note.message) for note in caught if note.category is UserWarning]
     prior, spacing = _prior(args, given.spacing)
+    from torch import OutOfMemoryError
+
     from ..checks import device
 
     place = device(args.device or _default_device())
@@ -116,9 +118,13 @@ def reconstruct(args: Namespace) -> None:
             checkpoint=args.checkpoint,
             checkpoint_every=args.checkpoint_every,
         )
-    except (ValueError, MemoryError):
+    except (ValueError, MemoryError, OutOfMemoryError) as error:
         if new and args.out.is_dir() and not any(args.out.iterdir()):
             args.out.rmdir()
+        if isinstance(error, OutOfMemoryError):
+            raise MemoryError(
+                f"{place} ran out of memory. Use fewer chains, crop, or pass --device cpu."
+            ) from error
         raise
     seconds = time.monotonic() - begun
     if result._writes:

@@ -14,7 +14,8 @@ from ..operators import Blur
 from ..operators.boundary import extend
 from . import library
 
-MOST_TAPS = 500  # multiplications a pixel; beyond that an FFT is quicker
+# Beyond this many multiplications a pixel an FFT is quicker, and sooner if it needs no padding.
+MOST_TAPS = {"periodic": 180, "reflect": 360, "zero": 360}
 
 
 @dataclass(frozen=True)
@@ -91,4 +92,4 @@ def passes(blur: Blur) -> list[Pass]:
         found = [Pass.of(factor, blur.boundary) for factor in depth]
         found.append(Pass(down[None, ..., 0], across.view(1, -1), blur.boundary))
     taps = sum(int(one.mixes.count_nonzero() + one.filters.count_nonzero()) for one in found)
-    return found if taps <= MOST_TAPS else []
+    return found if taps <= MOST_TAPS[blur.boundary] else []

@@ -1,5 +1,6 @@
 """Building the C++ kernels, keeping the build, and calling it on tensors."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -33,7 +34,7 @@ def _commands() -> list[list[str]]:
     command = [*shlex.split(os.environ.get("CXX") or "c++"), *FLAGS]
     if torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512"):
         command += ["-mavx2", "-mfma"]
-    # Only on Linux is the compiler's OpenMP known to live in one process with PyTorch's.
+    # Only GCC on Linux is known to share its OpenMP threads with PyTorch.
     threads = ["-fopenmp", "-fopenmp-simd"] if sys.platform == "linux" else ["-fopenmp-simd"]
     return [[*command, option] for option in threads]
 
@@ -46,7 +47,9 @@ def _build(commands: list[list[str]], target: Path) -> None:
             try:
                 done = subprocess.run(words, input=source.encode(), capture_output=True)
             except OSError:
-                raise Unavailable(f"there is no C++ compiler called {command[0]}") from None
+                raise Unavailable(
+                    f"there is no C++ compiler called {command[0]}. Install one, or set CXX."
+                ) from None
             if done.returncode == 0:
                 return
         lines = done.stderr.decode(errors="replace").splitlines()
@@ -64,21 +67,27 @@ def _open(commands: list[list[str]], target: Path) -> ctypes.CDLL:
 
 
 @functools.cache
-def load() -> ctypes.CDLL:
-    """The kernels, from the user's cache folder if they have been built before."""
+def attempt() -> ctypes.CDLL | str:
+    """The kernels, from the user's cache folder if they were built before; or what went wrong."""
     commands = _commands()
     texts = [path.read_bytes() for path in sorted(SOURCES.glob("*.?pp"))]
     key = hashlib.sha256(repr([commands, platform.machine(), texts]).encode()).hexdigest()
     name = f"kernels-{key[:16]}.so"
     try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return _open(commands, cache.absolute() / "photonsample" / name)
-    except (OSError, RuntimeError):  # no home folder, or a read-only one
-        try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                return _open(commands, Path(folder) / name)
-        except OSError as error:
-            raise Unavailable(str(error)) from error
+        with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            return _open(commands, cache.absolute() / "photonsample" / name)
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            return _open(commands, Path(folder) / name)
+    except (OSError, Unavailable) as error:
+        return str(error)
+
+
+def load() -> ctypes.CDLL:
+    """The kernels. A build that has failed is not tried again."""
+    if isinstance(outcome := attempt(), str):
+        raise Unavailable(outcome)
+    return outcome
 
 
 def threads(work: Tensor) -> int:

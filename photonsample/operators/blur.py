@@ -14,6 +14,7 @@ from .stencil import Layout
 
 # One tap is one pass over the image. An FFT pair costs as much as about this many.
 MOST_DIRECT_TAPS = 36
+NEGLIGIBLE = 1e-15  # of the peak: far below round-off, and where a Gaussian's tail would underflow
 
 
 class Blur(Operator):
@@ -36,7 +37,7 @@ class Blur(Operator):
         if not kernel.any():
             raise ValueError("psf is zero everywhere.")
         _warn_if_odd(kernel)
-        factors = _factors(kernel)
+        factors = [f.where(f > NEGLIGIBLE * f.max(), 0) for f in _factors(kernel)]
         self.register_buffer("psf", kernel)
         self.register_buffer("taps", torch.cat([factor[factor > 0] for factor in factors]))
         self.passes = [([n - 1 for n in f.shape], f.nonzero().tolist()) for f in factors]
@@ -162,7 +163,8 @@ def _factors(kernel: Tensor) -> list[Tensor]:
     factors = [kernel.sum([b for b in axes if b != a], keepdim=True) / kernel.sum() for a in axes]
     factors[0] = factors[0] * kernel.sum()
     product = functools.reduce(torch.mul, factors)
-    return factors if torch.allclose(product, kernel, rtol=5e-7, atol=0) else [kernel]
+    close = torch.allclose(product, kernel, rtol=5e-7, atol=NEGLIGIBLE * float(kernel.max()))
+    return factors if close else [kernel]
 
 
 def _fast_size(size: int) -> int:

@@ -15,15 +15,17 @@ from ..stats.intervals import Histogram
 # or on what is cached: the paths round differently, and a seed has to reproduce a run.
 SAVED_PER_GRADIENT = 2e-4
 SAVED_PER_PIXEL = 7e-9
+SAVED_PER_PIXEL_ON_GPU = 4e-10  # not measured: 400 bytes of eager traffic, at 1 TB/s
 COLD_COMPILE = 25.0
-# The kernels take 0.4 s to build, once, so a run that saves this much loses less than a fifth of
-# the time that importing PyTorch takes.
+# The kernels take 0.4 s to build, once. The most that a run can then lose is 0.3 s, which is less
+# than a fifth of the time that importing PyTorch takes.
 WORTH_A_BUILD = 0.1
 
 
 def pays(chain: Sampler, gradients: int) -> bool:
     """Whether this many more gradients per chain repay a fast path with nothing cached."""
-    saved = gradients * (SAVED_PER_GRADIENT + SAVED_PER_PIXEL * chain.u.numel())
+    per_pixel = SAVED_PER_PIXEL if chain.u.is_cpu else SAVED_PER_PIXEL_ON_GPU
+    saved = gradients * (SAVED_PER_GRADIENT + per_pixel * chain.u.numel())
     if native.covers(chain):
         return saved > WORTH_A_BUILD
     posterior = chain.posterior
@@ -32,25 +34,23 @@ def pays(chain: Sampler, gradients: int) -> bool:
     )
 
 
-def fuse(chain: Sampler, histogram: Histogram) -> None:
+def fuse(chain: Sampler, histogram: Histogram | None = None) -> None:
     """Put a run on its fast path. If that fails, warn and stay eager."""
     if not native.covers(chain):
         compile_kernel(chain)
         return
     try:
         native.attach(chain)
-        histogram.count = native.count
     except native.Unavailable as error:
         _warn(error)
+        return
+    if histogram:
+        histogram.count = native.count
 
 
 def _warn(error: Exception) -> None:
-    cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
-    warnings.warn(
-        f"Could not compile the step, so it runs slower: {cause}. Install a C++ compiler, or pass "
-        "compile=False (--no-compile) to run without this warning.",
-        stacklevel=2,
-    )
+    cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+    warnings.warn(f"Could not compile the step, so it runs slower: {cause}", stacklevel=2)
 
 
 def compile_kernel(chain: Sampler) -> None:

@@ -65,6 +65,7 @@ import photonsample as ps
 from photonsample.cli import main
 assert ps.__file__.startswith(sys.argv[1]), ps.__file__
 assert main(["demo", "--quiet"]) == 0
+assert ps.Result.load("demo/result.npz").details["compiled"]
 assert ps.reconstruct(ps.Poisson([[1, 2], [0, 3]]), "pnp", gradients=10).mean.isfinite().all()
 """
 

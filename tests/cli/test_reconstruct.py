@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import torch
 from astropy.io import fits
 from problems import quiet, same, scene
 
@@ -175,3 +176,13 @@ def test_a_result_is_replaced_only_on_request_and_only_whole(capsys, monkeypatch
     assert run("counts.txt --overwrite") == 0
     assert "mean.npy" not in contents()
     assert contents()["result.npz"] != before["result.npz"]
+
+
+def test_a_full_gpu_gets_one_line_and_leaves_no_folder(capsys, monkeypatch):
+    def fail(*args, **options):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    monkeypatch.setattr(ps, "reconstruct", fail, raising=False)
+    assert run("counts.npy") == 1
+    assert "ran out of memory. Use fewer chains" in capsys.readouterr().err
+    assert not Path("out").exists()

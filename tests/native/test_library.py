@@ -1,9 +1,11 @@
 import shlex
+import shutil
 
 import pytest
 import torch
 from problems import counted, quiet, same
 
+import photonsample as ps
 from photonsample.native import library
 
 
@@ -11,9 +13,9 @@ from photonsample.native import library
 def cache(tmp_path, monkeypatch):
     """A machine that has built nothing yet."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "my cache"))
-    library.load.cache_clear()
+    library.attempt.cache_clear()
     yield tmp_path / "my cache"
-    library.load.cache_clear()
+    library.attempt.cache_clear()
 
 
 def use_compiler(script, tmp_path, monkeypatch):
@@ -28,7 +30,7 @@ def run(compile=True):
 def test_a_build_is_kept_and_changes_no_result(cache, tmp_path, monkeypatch):
     use_compiler('echo built >> "$0.log"', tmp_path, monkeypatch)
     cold = run()
-    library.load.cache_clear()
+    library.attempt.cache_clear()
     assert cold.details["compiled"]
     assert same(run(), cold)
     assert (tmp_path / "my c++.log").read_text() == "built\n"
@@ -37,6 +39,17 @@ def test_a_build_is_kept_and_changes_no_result(cache, tmp_path, monkeypatch):
 def test_a_compiler_without_openmp_will_do(cache, tmp_path, monkeypatch):
     use_compiler('case " $* " in *" -fopenmp "*) exit 1;; esac', tmp_path, monkeypatch)
     assert run().details["compiled"]
+
+
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_each_compiler_handles_rows_that_are_not_aligned(compiler, cache, monkeypatch):
+    if not shutil.which(compiler):
+        pytest.skip(f"needs {compiler}")
+    monkeypatch.setenv("CXX", compiler)
+    likelihood = counted((5, 71), operator=ps.Blur([[0.2, 0.5, 0.3]], "reflect"))
+    fast, eager = (quiet(likelihood, "log-tv", gradients=12, compile=c) for c in (True, False))
+    assert fast.details["compiled"]
+    torch.testing.assert_close(fast.mean, eager.mean, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +77,7 @@ def test_a_build_that_does_not_load_is_replaced(cache, tmp_path, monkeypatch):
     damaged.parent.mkdir(parents=True)
     damaged.write_text("damaged")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
-    library.load.cache_clear()
+    library.attempt.cache_clear()
     assert run().details["compiled"]
     assert damaged.stat().st_size == built.stat().st_size
 

@@ -32,7 +32,7 @@ def make_psf(kind, sizes, rng):
 @given(
     rows=st.lists(st.integers(1, 6), max_size=2),
     width=st.sampled_from([1, 2, 9, 61, 64, 65, 150]),
-    sizes=st.lists(st.integers(1, 7), min_size=1, max_size=3),
+    sizes=st.lists(st.integers(1, 7), min_size=1, max_size=3).filter(lambda n: np.prod(n) < 150),
     kind=st.sampled_from(["dense", "separable", "mirrored", "sparse"]),
     boundary=st.sampled_from(list(MODES)),
 )
@@ -69,3 +69,13 @@ def test_only_a_large_psf_with_no_structure_goes_through_an_fft():
     large, x = ps.Blur(make_psf("dense", (41, 41), rng), "reflect").float(), torch.ones(1, 9, 9)
     assert not blur.passes(large)
     torch.testing.assert_close(Planned(large, x).adjoint(x), large.adjoint(x))
+
+
+def test_a_gaussian_whose_tails_underflow_is_still_short_and_separable():
+    line = np.exp(-0.5 * np.arange(-30, 31) ** 2)
+    psf = (np.outer(line, line) / line.sum() ** 2).astype("f4")
+    operator, point = ps.Blur(psf).float(), torch.zeros(1, 61, 61)
+    point[0, 30, 30] = 1
+    (one,) = blur.passes(operator)
+    assert one.filters.count_nonzero() == 17
+    np.testing.assert_allclose(Planned(operator, point)(point)[0], psf, rtol=1e-5, atol=1e-15)

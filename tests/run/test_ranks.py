@@ -36,6 +36,13 @@ except ValueError as error:
     open(f"refused{rank}", "w").write(str(error))
 """
 STACK = ps.Poisson.simulate(np.stack([scene(level=level) for level in (2, 5, 9)]), seed=0)
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
 
 
 @pytest.fixture
@@ -44,11 +51,7 @@ def launch(tmp_path):
     np.savez(
         tmp_path / "data.npz", counts=likelihood.counts, psf=likelihood.operator.psf, stack=STACK
     )
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
-    shared |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    shared = LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": "2"}
 
     def start(mode):
         for rank in "01":
@@ -95,3 +98,24 @@ def test_a_killed_rank_ends_the_other_with_an_error(launch, tmp_path):
     assert first.poll() is None
     second.kill()
     assert first.wait(120) != 0
+
+
+def test_the_command_runs_under_torchrun_and_writes_once(tmp_path):
+    np.save(tmp_path / "counts.npy", STACK[0])
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    launcher += ["--master-addr", "127.0.0.1", "--master-port", free_port()]
+    words = ["reconstruct", "counts.npy", "--out", "out", "--device", "cpu", "--quiet"]
+    done = subprocess.run(
+        [*launcher, "-m", "photonsample", *words],
+        cwd=tmp_path,
+        env=os.environ | LOOPBACK,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Wrote") == 1
+    result = ps.Result.load(tmp_path / "out" / "result.npz")
+    assert result.converged
+    assert len(result.traces["flux"]) == 2
+    assert not torch.equal(*result.traces["flux"])

@@ -6,6 +6,9 @@ from problems import MODELS, counted, quiet, scene, small
 
 import photonsample as ps
 from photonsample.priors import PRIORS
+from photonsample.run.plan import Extras
+from photonsample.run.ranks import Ranks
+from photonsample.run.recorder import Recorder
 from photonsample.samplers import SAMPLERS
 from photonsample.samplers.noise import fill_cheaply
 
@@ -91,6 +94,7 @@ def step_on_meta(sampler, posterior):
     chain.to("meta").advance(noise.to("meta"))
     chain.adapt(1, 100)
     assert chain.u.is_meta
+    assert chain.virial().is_meta
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -110,6 +114,15 @@ def test_every_sampler_and_prior_steps_in_place_and_on_meta(name, prior, model, 
 def test_every_operator_steps_on_meta(name, operator, recwarn):
     likelihood = ps.Poisson(ps.Poisson.simulate(scene(SHAPE), operator, seed=0), operator)
     step_on_meta(SAMPLERS[name](), ps.Posterior(likelihood, "tv"))
+
+
+def test_the_recorder_takes_samples_on_meta():
+    extras = Extras(intervals=True, track={"peak": torch.amax}, samples=2)
+    recorder, x = Recorder(extras, Ranks(), 2, True), torch.empty(2, 5, 6, device="meta")
+    recorder.warm(x, 1)
+    recorder.end_window(last=True)
+    assert sum(recorder.add(x, 1) for _ in range(16)) == 14  # the batches double in length at 12
+    assert recorder.histogram.counts.is_meta
 
 
 def test_spa_refuses_a_blur_that_is_not_periodic():

@@ -1,20 +1,27 @@
 // Convolution, one row of the output at a time. ../blur.py lays out the tables.
 #include "common.hpp"
 
+#ifdef __AVX__
+constexpr Index LANES = 8;
+#else
+constexpr Index LANES = 4;
+#endif
+constexpr Index SPAN = 8 * LANES;  // as many sums as stay in registers
+// A typedef, because Clang ignores the alignment of an alias, and then crashes on its loads.
+typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+
 // out[x] = the sum over k of weights[k] * base[offsets[k] + x]
 static void mix(float* out, const float* base, const Index* offsets, const float* weights,
                 Index count, Index width) {
-  constexpr Index BLOCK = 64;  // as many sums as stay in registers
-  if (width < BLOCK) {
+  if (width < SPAN) {
     for (Index x = 0; x < width; x++) out[x] = 0;
     for (Index k = 0; k < count; k++)
 #pragma omp simd
       for (Index x = 0; x < width; x++) out[x] += weights[k] * base[offsets[k] + x];
     return;
   }
-  using Lanes = float __attribute__((vector_size(32), aligned(4), may_alias));
-  for (Index next = 0; next < width; next += BLOCK) {
-    const Index start = next + BLOCK > width ? width - BLOCK : next;  // the last block overlaps
+  for (Index next = 0; next < width; next += SPAN) {
+    const Index start = next + SPAN > width ? width - SPAN : next;  // the last span overlaps
     Lanes sums[8] = {};
     for (Index k = 0; k < count; k++) {
       const Lanes* in = (const Lanes*)(base + offsets[k] + start);

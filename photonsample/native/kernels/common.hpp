@@ -1,6 +1,10 @@
 // What the kernels share. No standard header is included, which keeps the build under a second.
 #pragma once
 
+#if defined(_OPENMP) && defined(__clang__)
+#error "Clang's threads would compete with PyTorch's. The build falls back to one thread."
+#endif
+
 using Index = long long;
 
 // Split `count` items among threads: work(part, first, end). No result depends on the timing.
@@ -17,6 +21,13 @@ inline float at_most(float x, float high) { return x > high ? high : x; }
 
 inline float root(float x) { return __builtin_sqrtf(x); }
 
+template <class To, class From>
+inline To same_bits(From from) {
+  To to;
+  __builtin_memcpy(&to, &from, sizeof to);
+  return to;
+}
+
 // exp(x) - 1 for x >= 0, to round-off, in a form that vectorises. It saturates at x = 88.
 inline float exp_minus_one(float x) {
   x = at_most(x, 88.f);
@@ -25,6 +36,6 @@ inline float exp_minus_one(float x) {
   const float r = x - n * 0.693359375f + n * 2.12194440e-4f;
   const float tail = 1.f / 24 + r * (1.f / 120 + r * (1.f / 720 + r * (1.f / 5040)));
   const float series = r + r * r * (0.5f + r * (1.f / 6 + r * tail));
-  const float power = __builtin_bit_cast(float, __builtin_bit_cast(unsigned, sum) << 23);
+  const float power = same_bits<float>(same_bits<unsigned>(sum) << 23);
   return power * series + (power - 1);
 }
