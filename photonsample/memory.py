@@ -30,9 +30,14 @@ def release() -> None:
             ctypes.CDLL(None).malloc_trim(0)
 
 
-def require(pixels: int, chains: int = 1, samples: int = 0, free: int | None = None) -> None:
-    """Raise MemoryError unless the job fits in `free` bytes, by default those of main memory."""
-    needed = pixels * (BYTES_PER_PIXEL * chains + 16 * samples)
+def require(
+    pixels: int, chains: int = 1, samples: int = 0, free: int | None = None, extra: int = 0
+) -> None:
+    """Raise MemoryError unless the job fits in `free` bytes, by default those of main memory.
+
+    `extra` is what its sampler and prior need beyond the usual, per pixel and chain.
+    """
+    needed = pixels * ((BYTES_PER_PIXEL + extra) * chains + 16 * samples)
     free = available() if free is None else free
     if needed > free:
         raise MemoryError(

@@ -107,7 +107,8 @@ def reconstruct(
     place = likelihood.counts.device
     free = torch.cuda.mem_get_info(place)[0] if place.type == "cuda" else None
     pixels = max(math.prod(likelihood.shape), likelihood.counts.numel())
-    memory.require(pixels, chains // sharing, samples, free)
+    extra = method.extra_memory + max(one.extra_memory for one in job.priors)
+    memory.require(pixels, chains // sharing, samples, free, extra)
 
     saved = None
     if checkpoint is not None or ranks.size > 1:

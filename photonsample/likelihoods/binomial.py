@@ -45,10 +45,11 @@ class Detections(Likelihood):
         return self.trials / rate.expm1()
 
     def deviance(self, rate: Tensor) -> Tensor:
-        hits, misses = self.counts.double(), (self.trials - self.counts).double()
-        trials = self.trials.double().clamp_min(1)
-        least = -hits.xlogy(hits / trials) - misses.xlogy(misses / trials)
-        return 2 * (self.loss(rate.double()) - least)
+        excess, trials = self.loss(rate.double()), self.trials.clamp_min(1)
+        for outcomes in (self.counts, self.trials - self.counts):
+            share = outcomes.double() / trials
+            excess += torch.xlogy(outcomes, share, out=share)
+        return excess.mul_(2)
 
     def prox(self, target: Tensor, step: float) -> Tensor:
         # The condition for a minimum is concave and increasing in the rate, so Newton's method

@@ -23,6 +23,7 @@ class Prior(nn.Module, Stateful):
     fusable = False  # whether torch.compile is known to trace it
     friction = 0.04  # per step of the kinetic sampler
     cap: int | None = None  # a lower cap on gradients than the sampler's, for a costly prior
+    extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`
     runaway = 1e9  # a chain has diverged once it is this many times brighter than the data
     remedy = "Check the prior's gradient, and raise its stiffness."  # if a chain diverges
 

@@ -43,6 +43,7 @@ class PnP(Prior):
 
     friction = 0.15  # the turns make the force noisy, which would heat a chain with less
     cap = 1500
+    extra_memory = 200  # for the shipped network
     runaway = 30.0
     remedy = "Give PnP a larger sigma or guard=True, and check that the denoiser works in 0..1."
     saved = ("calls", "refined", "drawn")

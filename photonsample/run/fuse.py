@@ -17,9 +17,9 @@ SAVED_PER_GRADIENT = 2e-4
 SAVED_PER_PIXEL = 7e-9
 SAVED_PER_PIXEL_ON_GPU = 4e-10  # not measured: 400 bytes of eager traffic, at 1 TB/s
 COLD_COMPILE = 25.0
-# The kernels take 0.4 s to build, once. The most that a run can then lose is 0.3 s, which is less
+# The kernels take 0.4 s to build, once. The most that a run can then lose is 0.25 s, which is less
 # than a fifth of the time that importing PyTorch takes.
-WORTH_A_BUILD = 0.1
+WORTH_A_BUILD = 0.15
 
 
 def pays(chain: Sampler, gradients: int) -> bool:

@@ -22,6 +22,7 @@ class Sampler(nn.Module):
     cost = 1  # gradients per step
     setup = 0  # gradients before the first step
     noises = 1  # images of noise per step
+    extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`
     stride = 100  # steps between samples that differ enough to be worth recording
     cap = 200_000  # gradients per chain, when running until converged
     burn_in: float | None = 0.05  # share of the run; None: until the chain has settled

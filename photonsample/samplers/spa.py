@@ -22,6 +22,7 @@ class SPA(Sampler):
 
     name = "spa"
     noises = 8
+    extra_memory = 150
     stride = 50
     copies: Tensor
     gaps: Tensor

@@ -16,8 +16,9 @@ SHAPE = 0.1
 def _value_shares(data: Likelihood, top: int) -> Tensor:
     """How often each whole number occurs in the data."""
     values = data.trials if isinstance(data, Geometric) else data.counts
-    seen = values[(data.trials > 0).expand_as(values)]
-    return seen.clamp_max(top).long().bincount(minlength=top + 1) / len(seen)
+    bins = values.clamp_max(top).int().masked_fill_(data.trials == 0, top + 1)
+    seen = bins.flatten().bincount(minlength=top + 2)[:-1]
+    return seen / seen.sum()
 
 
 def predictive_check(data: Likelihood, sample: Tensor, generator: torch.Generator) -> Tree:
@@ -34,6 +35,8 @@ def predictive_check(data: Likelihood, sample: Tensor, generator: torch.Generato
         replicate = data.replicate(rate, generator)
         deviances.append(replicate.deviance(rate).sum())
         shares.append(_value_shares(replicate, top))
+    del replicate
+    memory.release()
     expected, observed = torch.stack(deviances), data.deviance(rate).sum()
     usual = torch.stack(shares).mean(0)
     distances = (torch.stack(shares) - usual).abs().sum(1) / 2
