@@ -96,7 +96,7 @@ class Job:
         likelihood, prior = posterior.likelihood, posterior.prior
         check = fit.predictive_check(likelihood, found["last"], driver.generator("check"))
         check = driver.ranks.gather(check, driver.device)[0]
-        memory.release()
+        memory.release(found["last"].numel())
         diagnostics = found["diagnostics"] | {
             "weight_settled": found["settled"],
             "weight_drift": found["drift"],

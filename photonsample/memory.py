@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 BYTES_PER_PIXEL = 250  # and chain; docs/performance.md has the measurement
+LARGE = 2**17  # pixels; a smaller image's memory is not worth a search of the heap
 
 
 def available() -> int:
@@ -19,13 +20,13 @@ def available() -> int:
     return free
 
 
-def release() -> None:
+def release(pixels: int) -> None:
     """Return freed memory to the system, before more is taken.
 
     glibc often cannot reuse a freed tensor's block for the next, and keeps it all the same. That
     adds up to 80 bytes a pixel to a run's peak.
     """
-    if sys.platform == "linux":
+    if pixels >= LARGE and sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)
 

@@ -55,7 +55,7 @@ class Run(Stateful):
             self._adapt(steps)
         elif self.recorder.add(self._sample(), self.used * self.chains):
             self._check_finite()
-            memory.release()
+            memory.release(chain.u.numel())
             if self.plan.goal == "converged" and self.recorder.batches.count >= FEWEST_SAMPLES:
                 self.done = verdict(self.recorder.summary())["mixed"]
         self.done = self.done or self._left() == 0

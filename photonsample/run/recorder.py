@@ -54,7 +54,7 @@ class Recorder(Stateful):
             mean, variance = self.early.pooled(self.ranks.total)
         self.early = Moments()
         if last:
-            memory.release()
+            memory.release(mean.numel())
             self.batches.begin(mean.square().square_(), self.chains)
             if self.extras.intervals:
                 self.histogram.begin(mean, variance)
@@ -75,7 +75,7 @@ class Recorder(Stateful):
 
     def summary(self) -> Summary:
         """Of all processes' chains."""
-        memory.release()
+        memory.release(self.batches.squares.numel())
         return self.batches.summary(self.ranks.total)
 
     def finish(self, gradients_per_sample: int) -> Tree:

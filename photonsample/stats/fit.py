@@ -31,12 +31,12 @@ def predictive_check(data: Likelihood, sample: Tensor, generator: torch.Generato
     rate, top = data.rate(sample), 1000
     deviances, shares = [], []
     for _ in range(12 if rate.numel() < 2**20 else 4):
-        memory.release()
+        memory.release(rate.numel())
         replicate = data.replicate(rate, generator)
         deviances.append(replicate.deviance(rate).sum())
         shares.append(_value_shares(replicate, top))
     del replicate
-    memory.release()
+    memory.release(rate.numel())
     expected, observed = torch.stack(deviances), data.deviance(rate).sum()
     usual = torch.stack(shares).mean(0)
     distances = (torch.stack(shares) - usual).abs().sum(1) / 2

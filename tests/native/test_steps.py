@@ -76,6 +76,22 @@ def test_steps_agree_with_eager_ones_from_the_same_seed(sampler, prior):
     assert (chains[1].u - chains[0].u).norm() < 1e-3 * (chains[0].u - start).norm()
 
 
+def test_huge_kicks_are_limited_alike():
+    eager, fast = (ps.Kinetic().start(ps.Posterior(counted(), "tv")) for _ in range(2))
+    native.attach(fast)
+    for chain in (eager, fast):
+        chain.size *= 30
+        chain.advance(torch.zeros(1, *chain.u.shape))
+    assert (eager.velocity.abs() > 4.8).any()
+    torch.testing.assert_close(fast.u, eager.u, rtol=1e-3, atol=1e-3)
+
+
+def test_a_negative_signal_counts_as_none():
+    posterior = ps.Posterior(counted(), "tv")
+    u = posterior.start() - 2
+    torch.testing.assert_close(Gradient(posterior, u, (KNEE, 0.0))(), posterior.gradient(u))
+
+
 def test_the_histogram_agrees():
     samples = torch.rand(40, 3, 30, 33, generator=torch.Generator().manual_seed(0)) ** 3 - 0.01
     samples[0, 0, 0, 0] = 1e30
