@@ -20,6 +20,7 @@ from pathlib import Path
 
 import torch
 from common import references
+from common.markdown import row, table
 
 import photonsample as ps
 from photonsample.run.loop import Run
@@ -109,16 +110,6 @@ def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, f
     return found
 
 
-def table(*columns: str) -> None:
-    """Begin a Markdown table."""
-    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-
-
-def row(*cells: object) -> None:
-    """Add to it."""
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def steps(device: str, yardstick: float, models: list[str]) -> None:
     """The cost of a gradient."""
     peers = {}
@@ -191,7 +182,7 @@ def default(device: str, yardstick: float) -> None:
         for name, compile in (("cold cache", None), ("warm cache", None), ("compile=False", False)):
             took, found = child(device, "default_call", compile, **caches)
             counts = (f"{count:,.0f}" for count in (took / yardstick, found["gradients"]))
-            row(name, f"{took:.1f}", *counts, found["compiled"])
+            row(name, f"{took:.1f}", *counts, str(found["compiled"]))
 
 
 def blurred(shape: list[int], device: str) -> ps.Poisson:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 
 from common import references, scenes
+from common.markdown import row, table
 from torch import Tensor
 
 import photonsample as ps
@@ -51,8 +52,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=96, help="side of the simulated scenes")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    print("| Scene |", " | ".join(CANDIDATES), "| auto | Chose | Excess | Gradients | Converged |")
-    print("|---" * 9 + "|")
+    table("Scene", *CANDIDATES, "auto", "Chose", "Excess", "Gradients", "Converged")
     for name, truth, likelihood in problems(args.size):
         results = [
             ps.reconstruct(likelihood, p, seed=0, progress=False) for p in (*CANDIDATES, "auto")
@@ -60,7 +60,7 @@ def main() -> None:
         scores, auto = [divergence(likelihood, truth, r.mean) for r in results], results[-1]
         cells = [name, *(f"{score:.3g}" for score in scores), auto.prior]
         cells += [f"{scores[-1] / min(scores[:-1]) - 1:+.0%}", f"{auto.gradients:,}"]
-        print("|", " | ".join(cells), "| yes |" if auto.converged else "| no |", flush=True)
+        row(*cells, auto.converged)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from common.markdown import row, table
 from scipy import ndimage, special
 
 import photonsample as ps
@@ -57,10 +58,9 @@ def main() -> None:
         ps.read_image(args.folder / f"{name}.fits.gz") for name in ("counts", "psf", "background")
     )
     blur, background = ps.Blur(psf, "reflect"), background.astype(float) / 2
-    print(
-        "| Split | Gaussian filter | Richardson–Lucy | Defaults | Prior | Gradients | Converged |"
+    table(
+        "Split", "Gaussian filter", "Richardson–Lucy", "Defaults", "Prior", "Gradients", "Converged"
     )
-    print("|---" * 7 + "|")
     for seed in args.seeds:
         fit = np.random.default_rng(seed).binomial(counts, 0.5).astype(float)
         held, likelihood = counts - fit, ps.Poisson(fit, blur, background)
@@ -70,12 +70,8 @@ def main() -> None:
             best_richardson_lucy(fit, held, background, blur),
             deviance(held, likelihood.rate(result.mean).numpy()),
         )
-        row = " | ".join(f"{score:.4f}" for score in scores)
-        print(
-            f"| {seed} | {row} | {result.prior} | {result.gradients:,} |",
-            "yes |" if result.converged else "no |",
-            flush=True,
-        )
+        cells = (f"{score:.4f}" for score in scores)
+        row(seed, *cells, result.prior, f"{result.gradients:,}", result.converged)
 
 
 if __name__ == "__main__":

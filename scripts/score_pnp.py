@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import references
+from common.markdown import row, table
 from torch import Tensor
 
 import photonsample as ps
@@ -41,37 +42,32 @@ def gaussian_score(folder: Path, level: int) -> float:
 
 def score_references() -> None:
     """The paper's three problems."""
-    print(
-        "| Problem | Exact TV mean | pnp | Coverage | Gradients | Converged |\n" + "|---" * 6 + "|"
-    )
+    table("Problem", "Exact TV mean", "pnp", "Coverage", "Gradients", "Converged")
     for model in references.MODELS:
         reference = references.load(model, given_floor=False)
         result = ps.reconstruct(reference.likelihood, "pnp", seed=0, progress=False)
         covered = ((result.mean - reference.truth).abs() < 1.645 * result.std).float().mean()
-        state = "yes" if result.converged else "no"
-        scores = " | ".join(f"{reference.psnr(x):.2f}" for x in (reference.mean, result.mean))
-        print(
-            f"| {model} | {scores} | {covered:.1%} | {result.gradients:,} | {state} |",
-            flush=True,
-        )
+        scores = (f"{reference.psnr(x):.2f}" for x in (reference.mean, result.mean))
+        row(model, *scores, f"{covered:.1%}", f"{result.gradients:,}", result.converged)
 
 
 def score_set12(folder: Path) -> None:
     """Gaussian denoising, then Poisson denoising and deblurring."""
     for level in (15, 25, 50):
         print(f"Gaussian noise {level}/255: {gaussian_score(folder, level):.2f} dB", flush=True)
-    print("| Task | Method | Cameraman | House | Peppers | Mean |\n" + "|---" * 6 + "|")
+    table("Task", "Method", "Cameraman", "House", "Peppers", "Mean")
     for (peak, width), published in P4IP.items():
         blur = ps.Blur(np.full((width, width), width**-2)) if width > 1 else None
         for method in ("P⁴IP", "tv", "pnp"):
             scores = list(published) if method == "P⁴IP" else []
             for number in range(len(scores) + 1, 4):
-                truth = set12(folder, number) * peak / set12(folder, number).max()
+                image = set12(folder, number)
+                truth = image * peak / image.max()
                 likelihood = ps.Poisson(ps.Poisson.simulate(truth, blur, seed=number), blur)
                 result = ps.reconstruct(likelihood, method, seed=0, progress=False)
                 scores.append(decibels(result.mean - truth, peak))
-            row = " | ".join(f"{score:.2f}" for score in [*scores, np.mean(scores)])
-            print(f"| peak {peak}, {width} × {width} box | {method} | {row} |", flush=True)
+            cells = (f"{score:.2f}" for score in [*scores, np.mean(scores)])
+            row(f"peak {peak}, {width} × {width} box", method, *cells)
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from torch import Tensor
 from training import patches
 from training.optimizer import Optimizer
 
+from photonsample.archive import replacing
 from photonsample.priors.network import Denoiser
 
 RATE = 0.008
@@ -48,9 +49,8 @@ def validate(network: Denoiser, sigma: float, device: str) -> float:
 
 def save(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
     """Write a safetensors file without ever leaving half of one."""
-    partial = path.with_suffix(".partial")
-    save_file({name: value.contiguous() for name, value in tensors.items()}, partial, metadata)
-    partial.replace(path)
+    with replacing(path) as partial:
+        save_file({name: value.contiguous() for name, value in tensors.items()}, partial, metadata)
 
 
 def main() -> None:

@@ -1,28 +1,16 @@
-import subprocess
 import sys
 
+import benchmark
 import pytest
 from problems import counted, quiet
 
 from photonsample import memory
 
-PEAK = """
-import sys, torch, photonsample as ps
-def run(size, gradients):
-    counts = torch.poisson(torch.ones(size, size), torch.Generator().manual_seed(0))
-    likelihood = ps.Poisson(counts, ps.Blur(torch.full((5, 5), 0.04)))
-    ps.reconstruct(likelihood, "tv", gradients=gradients, progress=False, compile=True)
-    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-before = run(8, 20)
-print((run(768, int(sys.argv[1])) - before) / 768**2)
-"""
-
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.parametrize("gradients", [100, 1000])
 def test_a_run_stays_within_the_memory_that_is_reserved_for_it(gradients):
-    command = [sys.executable, "-W", "ignore", "-c", PEAK, str(gradients)]
-    peak = float(subprocess.run(command, capture_output=True, check=True).stdout)
+    peak = benchmark.child("cpu", "peak_memory", [768, 768], gradients, True)[1]["bytes"]
     assert 100 < peak <= memory.BYTES_PER_PIXEL == 250
 
 

@@ -34,10 +34,8 @@ def split_key(name: str) -> tuple[Path, str | None]:
     if not os.path.exists(name):
         for match in re.finditer(r"[:\[]", name):
             if os.path.isfile(name[: match.start()]):
-                key = name[match.end() :]
-                return Path(name[: match.start()]), key.removesuffix("]") if match[
-                    0
-                ] == "[" else key
+                path, key = Path(name[: match.start()]), name[match.end() :]
+                return path, key.removesuffix("]") if match[0] == "[" else key
     return Path(name), None
 
 

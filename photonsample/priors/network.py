@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..operators.boundary import extend
+
 WIDTHS = (32, 64, 96, 96)
 STRIDE = 2 ** len(WIDTHS)
 
@@ -78,20 +80,12 @@ class Denoiser(nn.Module):
         batch, channels, height, width = x.shape
         sigma = torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
         padded = (x / sigma).reshape(batch * channels, 1, height, width)
-        while padded.shape[-2] % STRIDE or padded.shape[-1] % STRIDE:
-            padded = _mirror(padded)
+        for axis in (-2, -1):
+            padded = extend(padded, axis, 0, -padded.shape[axis] % STRIDE, "reflect")
         features = functional.pixel_unshuffle(_detail(padded), 2)
         features = features.contiguous(memory_format=torch.channels_last)
         noise = _detail(functional.pixel_shuffle(self.tail(self.body(self.head(features))), 2))
         return x - sigma * noise[..., :height, :width].reshape(x.shape)
-
-
-def _mirror(x: Tensor) -> Tensor:
-    """Extend toward the next multiple of the stride, by at most one mirror image."""
-    for axis in (-2, -1):
-        extra = min(-x.shape[axis] % STRIDE, x.shape[axis])
-        x = torch.cat([x, x.flip(axis).narrow(axis, 0, extra)], axis)
-    return x
 
 
 def load_denoiser(path: str | PathLike[str] | None = None) -> Denoiser:

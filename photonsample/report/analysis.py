@@ -21,13 +21,18 @@ def plot_analysis(results: Mapping[str, Result] | Result) -> dict[str, Figure]:
     for label, result in named.items():
         if result.analysis is None:
             raise ValueError(f"The result {label} has no analysis. Reconstruct with analyse=True.")
-        # Matplotlib reads $...$ as mathematics, and hides a label that starts with _.
-        text = (label or result.details["sampler"]["name"]).replace("$", r"\$")
-        analyses[f" {text}"] = result.analysis | {"std": result.std}
+        # The space is there because a legend hides a label that starts with _.
+        text = f" {label or result.details['sampler']['name']}"
+        analyses[text] = result.analysis | {"std": result.std}
     figures = {"std": _std(analyses), "autocorrelation": _autocorrelation(analyses)}
     if curves := {label: found["nrmse"] for label, found in analyses.items() if "nrmse" in found}:
         figures["nrmse"] = _nrmse(curves)
     return figures
+
+
+def _literal(label: str) -> str:
+    """A legend reads $...$ as mathematics."""
+    return label.replace("$", r"\$")
 
 
 def _std(analyses: dict[str, Tree]) -> Figure:
@@ -41,7 +46,7 @@ def _std(analyses: dict[str, Tree]) -> Figure:
         low, high = np.quantile(images, [0.005, 0.995])
         scale = colors.LogNorm(max(low, 1e-3 * high), high)
         for row, (label, image) in enumerate(zip(maps, images, strict=True)):
-            title = f"{label.replace(chr(92) + '$', '$')}, {size} × {size}"
+            title = f"{label}, {size} × {size}"
             show(grid[row, column], image, title, row == len(maps) - 1, norm=scale)
     figure.suptitle("Posterior std of block means")
     return figure
@@ -52,9 +57,8 @@ def _autocorrelation(analyses: dict[str, Tree]) -> Figure:
     row = figure.subplots(1, 3, sharey=True)
     for axes, which in zip(row, ("fastest", "median", "slowest"), strict=True):
         for label, found in analyses.items():
-            axes.plot(
-                array(found["lags"])[1:], array(found["autocorrelation"][which])[1:], label=label
-            )
+            lags, curve = array(found["lags"]), array(found["autocorrelation"][which])
+            axes.plot(lags[1:], curve[1:], label=_literal(label))
             axes.set(title=f"{which.capitalize()} {found['basis']} component")
         axes.set(xscale="log", xlabel="Lag, in gradients")
         axes.axhline(0, color="0.7", linewidth=0.8)
@@ -67,7 +71,7 @@ def _nrmse(curves: Tree) -> Figure:
     figure = Figure((5.5, 3.6), dpi=90, layout="constrained")
     axes = figure.subplots()
     for label, curve in curves.items():
-        axes.plot(*array(curve).T, label=label)
+        axes.plot(*array(curve).T, label=_literal(label))
     axes.set(xscale="log", xlabel="Gradients", ylabel="NRMSE of the running mean")
     axes.legend()
     return figure

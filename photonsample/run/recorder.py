@@ -75,11 +75,11 @@ class Recorder(Stateful):
 
     def summary(self) -> Summary:
         """Of all processes' chains."""
-        memory.release(self.batches.squares.numel())
         return self.batches.summary(self.ranks.total)
 
     def finish(self, gradients_per_sample: int) -> Tree:
         """All that was kept, merged over the processes."""
+        memory.release(self.batches.squares.numel())
         summary = self.summary()
         own: Tree = {"traces": {name: trace.draws() for name, trace in self.traces.items()}}
         if self.extras.intervals:

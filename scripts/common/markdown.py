@@ -1,0 +1,12 @@
+"""Tables for the manual, printed a row at a time."""
+
+
+def table(*columns: str) -> None:
+    """Begin a table."""
+    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def row(*cells: object) -> None:
+    """Add to it. A boolean reads "yes" or "no"."""
+    words = (("no", "yes")[cell] if isinstance(cell, bool) else str(cell) for cell in cells)
+    print(f"| {' | '.join(words)} |", flush=True)
