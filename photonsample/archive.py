@@ -82,6 +82,11 @@ def write(path: FilePath, tree: Tree, kind: str, version: int) -> None:
 
 def read(path: FilePath, kind: str, version: int) -> Tree:
     """Read a file of this kind, whose format is no newer than `version`."""
+    return read_versioned(path, kind, version)[0]
+
+
+def read_versioned(path: FilePath, kind: str, version: int) -> tuple[Tree, int]:
+    """The same, with the version that the file has."""
     with Path(path).open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
@@ -89,7 +94,7 @@ def read(path: FilePath, kind: str, version: int) -> Tree:
                 if right_kind != f"photonsample {kind}":
                     raise ValueError(f"it holds a {right_kind}")
                 if found <= version:
-                    return _join(json.loads(str(arrays["metadata"])), arrays)
+                    return _join(json.loads(str(arrays["metadata"])), arrays), found
         except (KeyError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{path} is not a whole photonsample {kind}: {error}.") from None
     raise ValueError(

@@ -1,6 +1,6 @@
 """One image's reconstruction, stage by stage: choose the prior, find its weight, sample, judge."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from torch import Tensor
 
@@ -48,7 +48,8 @@ class Job:
         if self.gradients is not None:
             spare = min(PILOT_SHARE * self.gradients, self.gradients - self.fewest_gradients())
             each = min(each, int(spare / len(self.priors)))
-        enough = min(float(likelihood.counts.sum()), likelihood.counts.numel()) >= 50
+        enough = float(likelihood.counts.sum()) >= (50 if likelihood.first_release else 10)
+        enough &= likelihood.counts.numel() >= 50
         return each if len(self.priors) > 1 and each >= SHORTEST_PILOT and enough else 0
 
     def _choose(
@@ -59,12 +60,13 @@ class Job:
         if not each:
             return Posterior(likelihood, self.priors[0]), None, 0, {}
         scores, pilots = run_pilots(likelihood, self.priors, each, driver)
-        best = scores.index(min(scores))
+        handicaps = [0.0 if likelihood.first_release else one["handicap"] for one in pilots]
+        best = min(range(len(scores)), key=lambda i: scores[i] + handicaps[i])
         posterior = Posterior(likelihood, self.priors[best])
         posterior.prior.weight.fill_(pilots[best]["weight"])
         table = {
-            label: {"deviance": float(score), **vars(score)}
-            for label, score in zip(labels(self.priors), scores, strict=True)
+            label: {"deviance": float(score), **vars(score), "handicap": handicap}
+            for label, score, handicap in zip(labels(self.priors), scores, handicaps, strict=True)
         }
         return posterior, pilots[best]["u"], sum(pilot["gradients"] for pilot in pilots), table
 
@@ -94,8 +96,9 @@ class Job:
 
     def _judge(self, posterior: Posterior, found: Tree, scores: Tree, driver: Driver) -> Tree:
         likelihood, prior = posterior.likelihood, posterior.prior
-        check = fit.predictive_check(likelihood, found["last"], driver.generator("check"))
-        check = driver.ranks.gather(check, driver.device)[0]
+        check = fit.check(likelihood, found["mean"], found["last"], driver.generator("check"))
+        own = {"fit": asdict(check), "notes": [] if check.ok else [fit.advice(check)]}
+        verdict = driver.ranks.gather(own, driver.device)[0]
         memory.release(found["last"].numel())
         diagnostics = found["diagnostics"] | {
             "weight_settled": found["settled"],
@@ -109,7 +112,7 @@ class Job:
             "weight": prior.given_weight or found["weight"],
             "converged": converged,
             "seed": driver.seed,
-            "warnings": notes + ([] if check["ok"] else [fit.advice(likelihood, check)]),
+            "warnings": notes + verdict["notes"],
             "details": {
                 "model": type(likelihood).__name__.lower(),
                 "floor": likelihood.floor,
@@ -121,7 +124,7 @@ class Job:
                 "warmup_gradients": found["warmup_gradients"],
                 "compiled": found["compiled"],
                 "diagnostics": diagnostics,
-                "fit": check,
+                "fit": verdict["fit"],
             },
         }
 

@@ -82,7 +82,8 @@ class Posterior(nn.Module):
         """The paper's L_f: the likelihood's largest curvature anywhere."""
         likelihood = self.likelihood
         if self.prior.scale == "linear":
-            bound = likelihood.squared_norm() * float(likelihood.bend(likelihood.offset).max())
+            lowest = likelihood.offset.clamp_min(likelihood.least)
+            bound = likelihood.squared_norm() * float(likelihood.bend(lowest).max())
             return bound or likelihood.level**-2
         # On the other scales no bound holds everywhere, so search the images that matter:
         # flat ones, and one with the flux that the brightest region would have in one pixel.

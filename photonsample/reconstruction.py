@@ -14,7 +14,7 @@ from .frames import stack
 from .job import Job
 from .likelihoods import Likelihood
 from .posterior import Posterior, placed
-from .priors import PRIORS, TV, Prior, resolve
+from .priors import PRIORS, TV, Prior, SmoothTV, resolve
 from .result import Result
 from .run.checkpoint import Checkpoint, digest
 from .run.driver import Driver
@@ -23,7 +23,9 @@ from .run.ranks import Ranks
 from .run.recorder import evaluate
 from .samplers import Sampler
 
-AUTO = ("sqrt-tv", "tv", "log-tv")
+EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
+CHOICES = {"auto": EXPLICIT, "auto-tv": EXPLICIT}
+FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's checkpoints
 
 
 def reconstruct(
@@ -52,7 +54,7 @@ def reconstruct(
 
     Args:
         likelihood: The data and its model: `Poisson`, `Binomial` or `Geometric`.
-        prior: A name or a `Prior`. "auto" picks a scale for TV, on held-out photons.
+        prior: A name or a `Prior`. "auto" and "auto-tv" pick one from pilot runs.
         sampler: A name or a sampler. "auto" is "kinetic".
         gradients: The budget, with pilot runs, warm-up and all chains included; for frames,
             that of each. None runs until converged, up to a cap.
@@ -81,8 +83,12 @@ def reconstruct(
         raise ValueError("analyse and start take a single image. Pass one frame at a time.")
     if truth is not None and not analyse:
         raise ValueError("truth is only used by the analyses. Pass analyse=True as well.")
+    ranks, saved = Ranks.join() if distributed else Ranks(), None
+    if checkpoint is not None:
+        every = checks.positive(checkpoint_every, "checkpoint_every", or_zero=True)
+        saved = Checkpoint(checkpoint, every, ranks)
+        likelihood = likelihood.as_first_released() if saved.first_release else likelihood
     parts = [likelihood.frame(i) for i in range(likelihood.shape[0])] if frames else [likelihood]
-    ranks = Ranks.join() if distributed else Ranks()
     sharing = 1 if frames else ranks.size
     chains = sharing if chains is None else checks.integer(chains, "chains")
     if chains % sharing:
@@ -110,13 +116,11 @@ def reconstruct(
     extra = method.extra_memory + max(one.extra_memory for one in job.priors)
     memory.require(pixels, chains // sharing, samples, free, extra)
 
-    saved = None
     if checkpoint is not None or ranks.size > 1:
         identity = _identity(likelihood, job) | {"seed": seed, "frames": frames, "compile": compile}
         _require_same_job(identity, ranks, place)
-        if checkpoint is not None:
-            every = checks.positive(checkpoint_every, "checkpoint_every", or_zero=True)
-            saved = Checkpoint(checkpoint, every, identity | {"processes": ranks.size}, ranks)
+        if saved:
+            saved.claim(identity | {"processes": ranks.size})
     driver = Driver(seed, place, ranks, progress, compile, saved)
     with driver.running():
         if frames:
@@ -140,23 +144,21 @@ def _candidates(
     prior: str | Prior, spacing: Sequence[float] | None, sampler: Sampler, likelihood: Likelihood
 ) -> list[Prior]:
     """The priors to choose from: those that the sampler can work with."""
+    choices = FIRST_CHOICES if likelihood.first_release else CHOICES
+    names: Sequence[str | Prior] = [prior]
     if isinstance(prior, str):
-        checks.one_of(prior, "prior", ["auto", *PRIORS])
-    priors = [resolve(one) for one in (AUTO if prior == "auto" else [prior])]
+        checks.one_of(prior, "prior", [*choices, *PRIORS])
+        names = names if prior in PRIORS else choices[prior]
+    if isinstance(sampler, samplers.SPA) and len(names) > 1:
+        names = ["tv"]
+    priors = [resolve(one) for one in names]
     if spacing is not None:
-        if not isinstance(prior, str) or type(priors[0]) is not TV:
+        if not isinstance(prior, str) or type(priors[0]) not in (TV, SmoothTV):
             raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
-        priors = [TV(scale=one.scale, spacing=spacing) for one in priors]
-    usable, refusals = [], []
+        priors = [type(one)(scale=one.scale, spacing=spacing) for one in priors]
     for one in priors:
-        try:
-            sampler.check(Posterior(likelihood, one))
-            usable.append(one)
-        except ValueError as refusal:
-            refusals.append(refusal)
-    if not usable:
-        raise refusals[len(refusals) // 2]  # with "auto", the one about plain TV
-    return usable
+        sampler.check(Posterior(likelihood, one))
+    return priors
 
 
 def _image(values: Array | None, name: str, likelihood: Likelihood) -> Tensor | None:

@@ -4,19 +4,24 @@ from collections.abc import Sequence
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from . import checks, memory
 from .archive import Tree
 from .likelihoods import Likelihood
 from .posterior import Posterior, placed
-from .priors import Prior, resolve
+from .priors import Prior, SmoothTV, resolve
 from .run.driver import Driver
-from .run.plan import Plan
+from .run.plan import Extras, Plan
 from .run.ranks import Ranks
 from .samplers import Kinetic
 
 SHARE = 0.8  # of the data, for fitting
-PILOT = 3000  # gradients, at most; most pilot runs need 1,100
+PILOT = 3000  # gradients, at most; most pilot runs need 800
+ISOLATED = 0.5  # true point sources have an `isolation` above 0.6, and beads below 0.4
+# More held-out deviance than beads gain for TV, and for SmoothTV: a pixel, or in dim light a photon.
+BEADS = (0.1, 0.01)
+BRIGHTEST = 24  # pixels
 
 
 class Score(float):
@@ -46,6 +51,31 @@ def labels(priors: Sequence[Prior]) -> list[str]:
     ]
 
 
+def handicap(prior: Prior, fitted: Likelihood, mean: Tensor) -> float:
+    """How much better this prior's score must be than another's, for its image to be better."""
+    if prior.scale != "log" or isolation(fitted, mean) > ISOLATED:
+        return 0.0
+    held = float(fitted.counts.sum()) * (1 - SHARE) / SHARE
+    return BEADS[isinstance(prior, SmoothTV)] * min(1.0, held / fitted.counts.numel())
+
+
+def isolation(likelihood: Likelihood, image: Tensor) -> float:
+    """How much of the blurred light around the brightest pixels is their own, from 0 to 1.
+
+    A log scale gathers any bright structure into points, and held-out photons cannot tell,
+    because the blur hides it. But points that stand in for a line or a disc overlap once they
+    are blurred, and true point sources do not.
+    """
+    operator, top = likelihood.operator, image.flatten().topk(min(BRIGHTEST, image.numel()))
+    signal, shares = operator(image), []
+    for index, value in zip(top.indices, top.values, strict=True):
+        point = torch.zeros_like(image)
+        point.view(-1)[index] = value
+        own = operator(point)
+        shares.append(own.square().sum() / (own * signal).sum().clamp_min(1e-30))
+    return float((torch.stack(shares) * top.values).sum() / top.values.sum())
+
+
 def run_pilots(
     likelihood: Likelihood, priors: Sequence[Prior], gradients: int, driver: Driver
 ) -> tuple[list[Score], list[Tree]]:
@@ -56,11 +86,14 @@ def run_pilots(
 
     def pilot(index: int, solo: Driver) -> Tree:
         chain = Kinetic().start(Posterior(fitted, priors[index]))
-        found = solo.drive(
-            "fit", chain, Plan(gradients, "score", priors[index].given_weight is None)
-        )
-        deviance = held.deviance(held.rate(found["mean"])).float()
-        return {"deviance": deviance} | {key: found[key] for key in ("weight", "gradients", "u")}
+        estimate, extras = priors[index].given_weight is None, Extras(samples=held.scoring_samples)
+        found = solo.drive("fit", chain, Plan(gradients, "score", estimate, extras))
+        deviance = held.held_out_deviance(found["mean"], found.get("samples")).float()
+        kept = {key: found[key] for key in ("weight", "gradients", "u")}
+        return kept | {
+            "deviance": deviance,
+            "handicap": handicap(priors[index], fitted, found["mean"]),
+        }
 
     pilots = driver.share([f"pilot {label}" for label in labels(priors)], pilot)
     seen = (held.trials > 0).expand_as(held.counts)

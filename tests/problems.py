@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from common.scenes import gaussian_psf
+from scipy import ndimage
 
 import photonsample as ps
 from photonsample.stats.metrics import rms
@@ -25,6 +27,32 @@ def scene(shape=(24, 20), level=2.0):
 
 def counted(shape=(24, 20), level=2.0, operator=None):
     return ps.Poisson(ps.Poisson.simulate(scene(shape, level), operator, seed=1), operator)
+
+
+def filaments(shape, seed=0):
+    """Thin, gently bent lines on a dark ground, with a mean of 1."""
+    rng, image = np.random.default_rng(seed), np.zeros(shape)
+    for _ in range(8):
+        turns = rng.normal(size=len(shape)) + 0.02 * rng.normal(size=(800, len(shape))).cumsum(0)
+        path = (0.2 * turns / np.linalg.norm(turns, axis=1, keepdims=True)).cumsum(0)
+        path += rng.random(len(shape)) * shape - path[400]
+        np.add.at(image, tuple(path[((path >= 0) & (path < shape)).all(1)].astype(int).T), 1)
+    image = ndimage.gaussian_filter(image, 0.8)
+    return (image / image.mean() + 0.1) / 1.1
+
+
+def gaussian(width, axes=2, boundary="reflect"):
+    return ps.Blur(gaussian_psf(width, axes), boundary)
+
+
+def blurred(truth, width, assumed=None, background=0.0):
+    """Counts under a Gaussian PSF, which the likelihood takes to have the width `assumed`."""
+    counts = ps.Poisson.simulate(truth, gaussian(width, truth.ndim), background, seed=0)
+    return ps.Poisson(counts, gaussian(assumed or width, truth.ndim), background)
+
+
+def error(image, truth):
+    return np.linalg.norm(np.asarray(image) - truth) / np.linalg.norm(truth)
 
 
 def quiet(likelihood, *args, **options):

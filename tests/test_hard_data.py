@@ -58,5 +58,5 @@ def test_a_hundred_thousand_counts_a_pixel():
     truth = torch.tensor(scene((24, 24), 1e5))
     likelihood = ps.Poisson(ps.Poisson.simulate(truth, seed=0))
     result = run(likelihood)
-    assert ((result.mean + likelihood.floor - truth) / result.std).std() < 1.3
+    assert ((result.mean - truth) / result.std).std() < 1.3
     assert (result.std / truth.sqrt()).median() == pytest.approx(0.9, abs=0.25)

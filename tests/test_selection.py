@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problems import quiet, scene
+from problems import blurred, error, filaments, quiet, scene
 
 import photonsample as ps
 
@@ -24,11 +24,29 @@ def test_held_out_photons_expose_a_prior_that_overfits(kind, extra, level):
     assert right.difference == right.error == 0
 
 
-def test_auto_leaves_the_linear_scale_for_stars_on_black():
+def test_auto_tv_takes_the_log_scale_for_stars_on_black():
     truth = np.full((32, 32), 0.05)
     truth[tuple(np.random.default_rng(0).integers(32, size=(2, 10)))] = 150
     blur = ps.Blur(np.outer([1, 2, 1], [1, 2, 1]) / 16)
-    result = quiet(ps.Poisson(ps.Poisson.simulate(truth, blur, seed=0), blur), gradients=3000)
+    result = quiet(ps.Poisson(ps.Poisson.simulate(truth, blur, seed=0), blur), "auto-tv")
     scores = result.details["scores"]
-    assert scores[result.prior]["difference"] == 0
-    assert scores["tv"]["difference"] > 3 * scores["tv"]["error"] > 0
+    assert result.prior == "log-tv"
+    assert scores["sqrt-tv"]["difference"] > 2 * scores["sqrt-tv"]["error"] > 0
+
+
+def test_auto_tv_does_not_draw_lines_as_beads():
+    truth = 30 * filaments((64, 64))
+    likelihood = blurred(truth, 2.0)
+    result, beaded = quiet(likelihood, "auto-tv"), quiet(likelihood, "log-tv", gradients=1500)
+    assert result.prior.startswith("smooth")
+    assert result.details["scores"]["log-tv"]["handicap"] > 0
+    assert error(result.mean, truth) < 0.7 * error(beaded.mean, truth)
+    assert result.mean.max() < 1.5 * truth.max()
+
+
+def test_long_waits_beside_an_edge_do_not_decide_the_choice():
+    truth = np.where(scene((40, 40)) > 2, 0.3, 1e-4)
+    result = quiet(ps.Geometric(ps.Geometric.simulate(truth, seed=0)), "auto-tv")
+    assert "log" in result.prior
+    flux = result.estimate("flux")
+    assert abs(flux.mean - truth.sum()) < 4 * flux.std

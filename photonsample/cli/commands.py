@@ -69,10 +69,11 @@ def _prior(args: Namespace, spacing: tuple[float, ...] | None) -> tuple["str | P
     """The `prior` and `spacing` arguments."""
     if args.weight is None:
         return args.prior, spacing
-    scales = {"tv": "linear", "sqrt-tv": "sqrt", "log-tv": "log"}
-    if args.prior not in scales:
-        raise ValueError(f"--weight needs one of --prior {', '.join(scales)}, not {args.prior}.")
-    return ps.TV(args.weight, scales[args.prior], spacing), None
+    from ..priors import PRIORS, WEIGHTED
+
+    if args.prior not in WEIGHTED:
+        raise ValueError(f"--weight needs one of --prior {', '.join(WEIGHTED)}, not {args.prior}.")
+    return PRIORS[args.prior](args.weight, spacing=spacing), None
 
 
 def reconstruct(args: Namespace) -> None:

@@ -108,7 +108,7 @@ def build() -> argparse.ArgumentParser:
         "--floor",
         type=float,
         metavar="B",
-        help="small rate added to every pixel (default: 1%% of the mean)",
+        help="a rate to add to every pixel, as the paper does (default: nothing is added)",
     )
 
     add = command.add_argument_group("method").add_argument
@@ -116,8 +116,8 @@ def build() -> argparse.ArgumentParser:
         "--prior",
         metavar="P",
         default="auto",
-        help="auto (default: the best of the next three on held-out photons), "
-        "tv, sqrt-tv, log-tv, or pnp (a neural denoiser)",
+        help="auto (default: the best for this data), auto-tv (the best of the next four), "
+        "sqrt-tv, smooth-tv, smooth-log-tv, log-tv, tv, or pnp (a neural denoiser)",
     )
     add("--weight", type=float, metavar="W", help="weight of a named TV prior (default: estimated)")
     add(

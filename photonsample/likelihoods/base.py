@@ -9,11 +9,15 @@ from .. import checks
 from ..checks import Array, Shape
 from ..modules import clone
 from ..operators import Identity, Operator
-from .pooling import box_mean, pooled_ratio
+from .pooling import box_mean, darkest, pooled_ratio
 
 
 class Likelihood(nn.Module):
-    """The potential f(x) of data at the rate `operator(x) + background + floor`.
+    """The potential f(x) of data at the rate `operator(x) + background`.
+
+    The loss is infinitely steep at a rate of zero, which the floor guards against. A floor that
+    the user gives is added to the rate, as in the paper. The default one adds nothing: below it,
+    the loss goes on in a straight line.
 
     The data is held as `counts` in `trials`, both zero at a pixel that was not observed.
     Images have a leading axis of chains, and `potential` gives one value for each.
@@ -22,7 +26,10 @@ class Likelihood(nn.Module):
     counts: Tensor
     trials: Tensor
     background: Tensor
-    offset: Tensor  # background + floor
+    offset: Tensor  # the background, and the floor if that is added
+    least: float  # the floor if it is not added, and otherwise 0
+    scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
+    first_release = False  # whether the default floor is that release's
 
     def __init__(self, data: Tensor, name: str, operator: Operator | None) -> None:
         super().__init__()
@@ -61,8 +68,13 @@ class Likelihood(nn.Module):
         """Work out the floor, and `level`: a rough mean of the image."""
         seen = (self.trials > 0).expand_as(self.counts)
         rate = self._mean_rate(seen)
-        self.floor = 0.01 * rate if self.given_floor is None else self.given_floor
-        self.register_buffer("offset", self.background + self.floor)
+        if self.given_floor is None and self.first_release:
+            self.floor, self.least = 0.01 * rate, 0.0
+        elif self.given_floor is None:
+            self.floor = self.least = min(0.01 * rate, 0.1 * darkest(self.counts, self.trials))
+        else:
+            self.floor, self.least = self.given_floor, 0.0
+        self.register_buffer("offset", self.background + (self.floor - self.least))
         if self.floor == 0:
             if (seen & (self.background == 0)).any():
                 raise ValueError("floor can be 0 only if the background is positive everywhere.")
@@ -97,9 +109,17 @@ class Likelihood(nn.Module):
         """The variance of `slope` over data drawn at this rate."""
         raise NotImplementedError
 
+    def expected(self, rate: Tensor) -> Tensor:
+        """How many `counts` the trials would give on average."""
+        raise NotImplementedError
+
     def deviance(self, rate: Tensor) -> Tensor:
         """Twice the excess of `loss` over its least possible value."""
         raise NotImplementedError
+
+    def held_out_deviance(self, mean: Tensor, samples: Tensor | None) -> Tensor:
+        """How badly an image with this posterior, fitted to other data, predicts each pixel."""
+        return self.deviance(self.rate(mean))
 
     def residual(self, rate: Tensor) -> Tensor:
         """The signed square root of the deviance: positive where the data is brighter."""
@@ -129,21 +149,36 @@ class Likelihood(nn.Module):
     # The rest follows.
 
     def rate(self, x: Tensor) -> Tensor:
-        """The photon rate at each data pixel."""
+        """The photon rate at each data pixel, never below the floor."""
+        return self.bare_rate(x).clamp_min_(self.least)
+
+    def bare_rate(self, x: Tensor) -> Tensor:
+        """The same, down to zero."""
         # An FFT's round-off can leave the signal a little below zero.
         return self.operator(x).clamp_min(0).add_(self.offset)
 
+    def excess(self, x: Tensor) -> Tensor:
+        """About how many more photons x would give than were seen: f's slope as x is scaled."""
+        rate = self.bare_rate(x)
+        return self._sum(self.slope(rate.clamp_min(self.least)).mul_(rate.sub_(self.offset)))
+
     def potential(self, x: Tensor) -> Tensor:
         """f(x), summed in float64."""
-        return self._total(self.rate(x))
+        return self._potential_and_slope(x)[0]
 
-    def _total(self, rate: Tensor) -> Tensor:
-        return self.loss(rate).flatten(-self.counts.ndim).sum(-1, dtype=torch.float64)
+    def _sum(self, values: Tensor) -> Tensor:
+        return values.flatten(-self.counts.ndim).sum(-1, dtype=torch.float64)
+
+    def _potential_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        bare = self.bare_rate(x)
+        rate = bare.clamp_min(self.least)
+        slope = self.slope(rate)
+        return self._sum(self.loss(rate).addcmul_(slope, bare - rate)), slope
 
     def potential_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Both, from one pass through the operator."""
-        rate = self.rate(x)
-        return self._total(rate), self.operator.adjoint(self.slope(rate))
+        potential, slope = self._potential_and_slope(x)
+        return potential, self.operator.adjoint(slope)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of f, as a new tensor."""
@@ -176,6 +211,13 @@ class Likelihood(nn.Module):
         """A copy that holds other data, with the same floor and level."""
         twin = clone(self)
         twin.counts, twin.trials = counts, trials
+        return twin
+
+    def as_first_released(self) -> Self:
+        """A copy whose default floor is added to the rate, for that release's checkpoints."""
+        twin = clone(self)
+        twin.first_release = True
+        twin._calibrate()
         return twin
 
     def frame(self, index: int) -> Self:

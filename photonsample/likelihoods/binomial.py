@@ -44,6 +44,9 @@ class Detections(Likelihood):
     def information(self, rate: Tensor) -> Tensor:
         return self.trials / rate.expm1()
 
+    def expected(self, rate: Tensor) -> Tensor:
+        return -self.trials * (-rate).expm1()
+
     def deviance(self, rate: Tensor) -> Tensor:
         excess, trials = self.loss(rate.double()), self.trials.clamp_min(1)
         for outcomes in (self.counts, self.trials - self.counts):
@@ -77,7 +80,7 @@ class Detections(Likelihood):
 class Binomial(Detections):
     """`detections` ~ Binomial(trials, 1 - exp(-rate)). `trials` is a number or a map.
 
-    The rate, operator(x) + background + floor, is in photons per trial.
+    The rate, operator(x) + background, is in photons per trial. A given `floor` adds to it.
     """
 
     def __init__(

@@ -20,8 +20,11 @@ def _waits(rate: Tensor, generator: torch.Generator) -> Tensor:
 class Geometric(Detections):
     """`waits` counts the trials up to and including the first detection; 0 means unobserved.
 
-    A trial detects with probability 1 - exp(-rate), at rate operator(x) + background + floor.
+    A trial detects with probability 1 - exp(-rate), at the rate operator(x) + background.
+    A given `floor` adds to it.
     """
+
+    scoring_samples = 8
 
     def __init__(
         self,
@@ -51,6 +54,19 @@ class Geometric(Detections):
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         return self.with_data(self.counts, _waits(rate, generator) * self.counts)
+
+    def held_out_deviance(self, mean: Tensor, samples: Tensor | None) -> Tensor:
+        # A pixel that was held out whole has an uncertain rate. Scored at the mean alone, one long
+        # wait beside an edge would outweigh all else. So average its probability over the samples,
+        # each widened to a Gamma law to stand for those that were not kept.
+        assert samples is not None
+        chance, shape = torch.zeros_like(self.counts, dtype=torch.float64), len(samples)
+        for sample in samples:
+            rate = self.rate(sample).double()
+            before = (self.trials - 1).clamp_min(0) * rate
+            found = -(-shape * (rate / (shape + before)).log1p()).expm1()
+            chance += found * (1 + before / shape) ** -shape / len(samples)
+        return self.deviance(rate) - 2 * (self.counts * chance.log() + self.loss(rate))
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         # A pixel has one photon, so its trials cannot be shared out independently.

@@ -12,9 +12,9 @@ from .base import Likelihood, simulation
 
 
 class Poisson(Likelihood):
-    """`counts` ~ Poisson(operator(x) + background + floor).
+    """`counts` ~ Poisson(operator(x) + background).
 
-    `floor` (the paper's b) keeps the rate above zero. It defaults to 1% of the mean count.
+    A `floor` (the paper's b) that is given is added to the rate. The default adds nothing.
     """
 
     def __init__(
@@ -61,6 +61,9 @@ class Poisson(Likelihood):
 
     def information(self, rate: Tensor) -> Tensor:
         return self.trials / rate
+
+    def expected(self, rate: Tensor) -> Tensor:
+        return self.trials * rate
 
     def deviance(self, rate: Tensor) -> Tensor:
         counts, expected = self.counts.double(), self.trials * rate.double()

@@ -1,5 +1,7 @@
 """Local averages, for first guesses that need no prior."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -7,6 +9,15 @@ from torch.nn import functional
 
 def box_mean(x: Tensor, width: int) -> Tensor:
     """The mean over a window of odd `width` along every axis, cut off at the border."""
+    return _box(x, width, mean=True)
+
+
+def box_sum(x: Tensor, width: int) -> Tensor:
+    """The sum over the same window."""
+    return _box(x, width, mean=False)
+
+
+def _box(x: Tensor, width: int, mean: bool) -> Tensor:
     for axis, size in enumerate(x.shape):
         half = min(width // 2, size - 1)
         if half:
@@ -14,7 +25,8 @@ def box_mean(x: Tensor, width: int) -> Tensor:
             sums = functional.pad(moved.cumsum(-1, dtype=torch.float64), (1, 0))
             index = torch.arange(size, device=x.device)
             low, high = (index - half).clamp_min(0), (index + half + 1).clamp_max(size)
-            x = ((sums[..., high] - sums[..., low]) / (high - low)).to(x.dtype).movedim(-1, axis)
+            inside = sums[..., high].sub_(sums[..., low])
+            x = (inside.div_(high - low) if mean else inside).to(x.dtype).movedim(-1, axis)
     return x.contiguous()
 
 
@@ -34,3 +46,12 @@ def pooled_ratio(counts: Tensor, trials: Tensor, photons: float) -> Tensor:
     overall = counts.sum().clamp_min(0.5) / trials.sum()
     counts, trials = (box_mean(box_mean(x, width), width) for x in (counts, trials))
     return (counts + extra) / (trials + torch.minimum(extra / overall, trials.mean()))
+
+
+def darkest(counts: Tensor, trials: Tensor) -> float:
+    """A bound on the lowest counts per trial around any photon, over windows of every size."""
+    lit, trials, lowest, width = counts > 0, trials.expand_as(counts), math.inf, 1
+    while lit.any() and width < 3 * max(counts.shape):
+        ratio = (box_sum(counts, width) + 4) / box_sum(trials, width)
+        lowest, width = min(lowest, float(ratio[lit].min())), 3 * width
+    return lowest

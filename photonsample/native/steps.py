@@ -6,7 +6,8 @@ from torch import Tensor
 from ..archive import Tree
 from ..likelihoods import Binomial, Geometric, Poisson
 from ..modules import clone
-from ..priors.tv import KNEE, TV
+from ..priors import TV, SmoothTV
+from ..priors.variation import KNEE
 from ..samplers import MYULA, MYUULA, SKROCK, Kinetic, Sampler, kinetic, noise
 from ..samplers.proximal import Proximal
 from . import library
@@ -16,7 +17,7 @@ from .gradient import Gradient, Knee
 def _knee(chain: Sampler) -> Knee | None:
     """Where the chain's gradient rounds TV's kink, if that is all that it does to TV."""
     prior = chain.posterior.prior
-    if type(prior) is TV and type(chain) is Kinetic:
+    if type(prior) in (TV, SmoothTV) and type(chain) is Kinetic:
         return KNEE, 0.0
     if type(prior) is TV and type(chain) in (MYULA, MYUULA, SKROCK):
         assert isinstance(chain, Proximal)
@@ -63,7 +64,7 @@ def attach(chain: Sampler) -> None:
     move = library.bind(
         "kinetic",
         *(u, chain.velocity, chain.size, gradient.out, values, u.numel(), chain.renewal),
-        *(kinetic.LARGEST_KICK, kinetic.WALL_KICK, kinetic.WALL_KICK_PER_STEP),
+        *(kinetic.LARGEST_KICK, kinetic.WALL_KICK, kinetic.WALL_KICK_PER_STEP, kinetic.RETREAT),
     )
 
     def kernel(given: Tensor) -> None:

@@ -5,11 +5,26 @@ from functools import partial
 from .base import PRIORS, Prior, register_prior, resolve
 from .network import load_denoiser
 from .pnp import PnP
+from .smooth import SmoothTV
 from .tv import TV
 
 PRIORS["tv"] = TV
 PRIORS["sqrt-tv"] = partial(TV, scale="sqrt")
 PRIORS["log-tv"] = partial(TV, scale="log")
 PRIORS["pnp"] = PnP
+PRIORS["smooth-tv"] = SmoothTV
+PRIORS["smooth-log-tv"] = partial(SmoothTV, scale="log")
+# These take a weight and a spacing.
+WEIGHTED = ("tv", "sqrt-tv", "log-tv", "smooth-tv", "smooth-log-tv")
 
-__all__ = ["PRIORS", "TV", "PnP", "Prior", "load_denoiser", "register_prior", "resolve"]
+__all__ = [
+    "PRIORS",
+    "TV",
+    "WEIGHTED",
+    "PnP",
+    "Prior",
+    "SmoothTV",
+    "load_denoiser",
+    "register_prior",
+    "resolve",
+]

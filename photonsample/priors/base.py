@@ -99,6 +99,8 @@ class Prior(nn.Module, Stateful):
 
 
 PRIORS: dict[str, Callable[..., Prior]] = {}
+# Names that came after the first release. A program that had registered one keeps its own prior.
+NEWER = ("auto-tv", "smooth-tv", "smooth-log-tv", "learned")
 Factory = TypeVar("Factory", bound=Callable[..., Prior])
 
 
@@ -110,7 +112,8 @@ def register_prior(name: str) -> Callable[[Factory], Factory]:
     def register(factory: Factory) -> Factory:
         taken = PRIORS.get(name)
         # Running a notebook cell again redefines the same object, which is no clash.
-        if name == "auto" or (taken is not None and _origin(taken) != _origin(factory)):
+        clash = taken is not None and _origin(taken) != _origin(factory)
+        if name == "auto" or (clash and name not in NEWER):
             raise ValueError(f"The prior name {name!r} is taken. Choose another.")
         PRIORS[name] = factory
         return factory

@@ -60,10 +60,31 @@ class Sqrt(Scale):
         return u / 2
 
 
+class FourthRoot(Scale):
+    """x = level u⁴."""
+
+    roughness = 16.0
+
+    def image(self, u: Tensor) -> Tensor:
+        return u.square().square().mul_(self.level)
+
+    def variable(self, x: Tensor) -> Tensor:
+        return (x / self.level).sqrt().sqrt()
+
+    def chain(self, gradient: Tensor, u: Tensor, x: Tensor) -> Tensor:
+        return gradient.mul_(u * u * u).mul_(4 * self.level)
+
+    def bend(self, x: Tensor) -> Tensor:
+        return (x / self.level).sqrt_().mul_(12 * self.level)
+
+    def span(self, u: Tensor) -> Tensor:
+        return u / 4
+
+
 class Log(Scale):
     """x = level (exp(u) - 1) / 1000."""
 
-    roughness = 3.0
+    roughness = 1.3
 
     def image(self, u: Tensor) -> Tensor:
         return (u.exp() - 1).mul_(self.level / SOFTENING)
@@ -81,4 +102,9 @@ class Log(Scale):
         return u.clamp_max(1)
 
 
-SCALES: dict[str, type[Scale]] = {"linear": Scale, "sqrt": Sqrt, "log": Log}
+SCALES: dict[str, type[Scale]] = {
+    "linear": Scale,
+    "sqrt": Sqrt,
+    "log": Log,
+    "fourth-root": FourthRoot,
+}

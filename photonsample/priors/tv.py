@@ -7,23 +7,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..likelihoods import Likelihood
 from ..operators.stencil import Layout, stored
-from .base import Prior
-
-KNEE = 0.1  # `gradient` rounds TV's kink off below this many times 1 / weight
+from .variation import KNEE, Variation
 
 
-class TV(Prior):
+class TV(Variation):
     """g(u) = weight * sum of |∇u|, with forward differences that are zero past the last pixel.
 
     `weight` is the paper's θ; None estimates it from the data. `scale` is "linear", "sqrt" or
     "log". `spacing` gives the size of a pixel or voxel along each axis; only its ratios matter.
     """
-
-    fusable = True
-    remedy = "Raise the floor or the weight."
 
     def __init__(
         self,
@@ -31,26 +24,11 @@ class TV(Prior):
         scale: str = "linear",
         spacing: Sequence[float] | None = None,
     ) -> None:
-        super().__init__(weight, scale)
-        self.spacing = None if spacing is None else [checks.positive(s, "spacing") for s in spacing]
-        # The factor on each axis's differences. `prepare` adapts it to the image.
-        self.factors = [min(self.spacing) / s for s in self.spacing] if self.spacing else [1.0, 1.0]
+        super().__init__(weight, scale, spacing)
 
     @property
     def name(self) -> str:
         return "tv" if self.scale == "linear" else f"{self.scale}-tv"
-
-    def settings(self) -> dict[str, object]:
-        return super().settings() | {"spacing": self.spacing}
-
-    def prepare(self, likelihood: Likelihood) -> None:
-        super().prepare(likelihood)
-        if self.spacing is None:
-            self.factors = [1.0] * len(likelihood.shape)
-        elif len(self.spacing) != len(likelihood.shape):
-            raise ValueError(
-                f"spacing is {self.spacing}, but the image has shape {likelihood.shape}."
-            )
 
     def _layout(self, u: Tensor) -> Layout:
         return Layout(u.shape, [(1, 1)] * len(self.factors))

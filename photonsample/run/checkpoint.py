@@ -17,7 +17,7 @@ from .. import archive
 from ..archive import FilePath, Tree
 from .ranks import Ranks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Stopped(KeyboardInterrupt):
@@ -40,24 +40,35 @@ def digest(*tensors: Tensor) -> str:
 class Checkpoint:
     """A file with the seed, the finished stages of a job, and the state of the one under way."""
 
-    def __init__(self, path: FilePath, every: float, job: Tree, ranks: Ranks) -> None:
-        """`job` names the data and every setting that changes the result."""
+    def __init__(self, path: FilePath, every: float, ranks: Ranks) -> None:
         self.path = Path(f"{os.fspath(path)}.rank{ranks.rank}" if ranks.rank else path)
-        self.every, self.job = every, json.loads(json.dumps(job))
-        self.last, self.signal = time.monotonic(), 0
-        self.content: Tree = {"job": json.dumps(job), "seed": None, "finished": {}, "running": {}}
+        self.every, self.last, self.signal = every, time.monotonic(), 0
+        self.content: Tree = {"job": None, "seed": None, "finished": {}, "running": {}}
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():
             raise OSError(
                 f"Cannot write the checkpoint: {self.path.parent} is not a writable folder."
             )
         if self.path.exists() and self.path.stat().st_size:
-            self.content = archive.read(self.path, "checkpoint", FORMAT_VERSION)
-            saved = json.loads(self.content["job"])
-            if changed := [key for key, value in saved.items() if self.job.get(key) != value]:
-                raise ValueError(
-                    f"{self.path} is the checkpoint of another run, which differs in: "
-                    f"{', '.join(changed)}. Restore those, or choose another checkpoint file."
-                )
+            self.content, version = archive.read_versioned(self.path, "checkpoint", FORMAT_VERSION)
+            if version == 1:
+                self.content["first_release"] = True
+                for state in self.content["running"].values():
+                    state["warmup"]["steps"] = state["steps"]
+
+    @property
+    def first_release(self) -> bool:
+        """Whether the job began under that release, and so keeps its priors and its floor."""
+        return bool(self.content.get("first_release"))
+
+    def claim(self, job: Tree) -> None:
+        """Refuse the file of another job. `job` names the data and all that changes the result."""
+        self.content["job"] = self.content["job"] or json.dumps(job)
+        saved, own = json.loads(self.content["job"]), json.loads(json.dumps(job))
+        if changed := [key for key, value in saved.items() if own.get(key) != value]:
+            raise ValueError(
+                f"{self.path} is the checkpoint of another run, which differs in: "
+                f"{', '.join(changed)}. Restore those, or choose another checkpoint file."
+            )
         archive.clear_partials(self.path)
 
     def save(self, running: Tree) -> None:

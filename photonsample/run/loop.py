@@ -35,6 +35,10 @@ class Run(Stateful):
         self.warmup = Warmup(chain, plan, ranks, steps)
         fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
         self.recorder = Recorder(plan.extras, ranks, len(chain.u), fourier)
+        likelihood = chain.posterior.likelihood
+        photons = float(likelihood.counts.sum())
+        first = float(likelihood.excess(chain.posterior.image(chain.u)).max())
+        self.allowance = 2 * max(first, chain.u[0].numel() + 50) + 0.2 * photons
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
 
@@ -98,11 +102,24 @@ class Run(Stateful):
     def _check_finite(self) -> None:
         posterior = self.chain.posterior
         brightness = self.ranks.mean(posterior.image(self.chain.u).abs().mean())
-        if not brightness < self.prior.runaway * posterior.likelihood.level:
+        if not brightness < self.prior.runaway * posterior.likelihood.level or self._ran_away():
             raise FloatingPointError(
                 f"The {self.chain.name} chain diverged within {self.used} gradients. "
                 f"{posterior.prior.remedy} Or give the sampler a smaller step."
             )
+
+    def _ran_away(self) -> bool:
+        """Whether a chain has gained far more light than the data has, against its prior's will.
+
+        In a settled chain the virials of data and prior add up to 1 a pixel. So unless the prior
+        pulls the image up, the excess is at most about one photon a pixel.
+        """
+        if self.warming:  # a poor start overshoots, and comes back
+            return False
+        u, posterior = self.chain.u, self.chain.posterior
+        excess = float(posterior.likelihood.excess(posterior.image(u)).max())
+        away = excess > self.allowance and float(self.prior.virial(u)) > 0
+        return bool(self.ranks.total(torch.tensor(int(away))))
 
     def finish(self) -> Tree:
         """What the run found."""

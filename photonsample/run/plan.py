@@ -36,4 +36,4 @@ class Plan:
     @property
     def scoring(self) -> int:
         """How many gradients a run for a score spends after its warm-up."""
-        return min(500, self.budget // 2)
+        return min(300, self.budget // 2)

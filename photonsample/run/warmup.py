@@ -12,6 +12,8 @@ from .ranks import Ranks
 
 GAIN = 0.2  # on log(weight), per step
 RANGE = math.log(1000)  # how far the weight may move from its first guess
+HEAT = 0.1  # a chain that is further than this from a temperature of 1 has not settled
+THAW = 40  # steps
 WEIGHT_WINDOW = 300  # steps
 PLAIN_WINDOW = 150
 DRIFT = 0.035  # a weight has settled once its log moves less than this in a WEIGHT_WINDOW
@@ -24,7 +26,8 @@ class Warmup(Stateful):
     De Bortoli, Pereyra and Durmus 2020), and ends at its mean over the last window.
     """
 
-    saved = ("begun", "blocks", "log_sum", "energy", "log_weight", "drift", "settled", "limit")
+    saved: tuple[str, ...] = ("begun", "blocks", "log_sum", "energy", "log_weight", "drift")
+    saved += ("settled", "limit", "steps")
 
     def __init__(self, chain: Sampler, plan: Plan, ranks: Ranks, steps: int) -> None:
         """`steps` is the most that the whole run can take."""
@@ -34,14 +37,16 @@ class Warmup(Stateful):
         if chain.burn_in:
             self.window = self.limit / 2
         elif plan.estimate:
-            self.window = min(WEIGHT_WINDOW, self.limit / 2)
+            self.window = min(
+                WEIGHT_WINDOW * (2 / 3 if plan.goal == "score" else 1), self.limit / 2
+            )
         else:
             self.window = min(PLAIN_WINDOW, steps / 16)
         # A score hardly changes with the weight, so a rough one will do.
         self.tolerance = DRIFT * (5 if plan.goal == "score" else 1)
         self.noise = chain.u[0].numel() ** -0.5
         self.guess = math.log(float(chain.posterior.prior.weight))
-        self.begun, self.blocks = 0, 0
+        self.steps, self.begun, self.blocks = 0, 0, 0
         self.log_sum = chain.u.new_zeros((), dtype=torch.float64)
         self.energy: float | None = None
         self.log_weight = self.guess
@@ -49,15 +54,26 @@ class Warmup(Stateful):
 
     def update(self, steps: int) -> None:
         """Move the weight, after a block of `steps` steps."""
-        if self.estimate:
-            prior = self.chain.posterior.prior
-            slope = (1 - self.ranks.mean(self.chain.virial())).clamp(-0.3, 0.3)
-            # On a small image the slope is noisy, and a full gain would send the weight astray.
-            gain = min(GAIN * steps, 0.8) * min(1.0, 1 / (32 * self.noise))
-            log = (prior.weight.log() + gain * slope).clamp(self.guess - RANGE, self.guess + RANGE)
-            prior.weight.copy_(log.exp())
-            self.log_sum += log
+        self.steps += steps
         self.blocks += 1
+        if not self.estimate:
+            return
+        weight = self.chain.posterior.prior.weight
+        log = weight.log()
+        # A smooth start has no roughness yet, which says nothing about the weight.
+        if self.steps > min(THAW, self.window / 5):
+            # For exact samples the temperature is 1. The step heats the chain by a percent or two,
+            # and the virial with it, which in dim light is more than the data has to say.
+            temperature = self.chain.temperature().clamp(1 - HEAT, 1 + HEAT)
+            slope = self.ranks.mean(temperature - self.chain.virial())
+            # Weak data fits an infinite weight nearly as well as the best one, with error bars
+            # that are far too narrow. So a rise above the first guess has to beat the noise.
+            slope = (slope - self.noise * (log - self.guess).clamp_min(0)).clamp(-0.3, 0.3)
+            # On a small image the slope is noisy, and a full gain would send the weight astray.
+            gain = min(GAIN * steps, 0.8) * min(1.0, 1 / (128 * self.noise))
+            log = (log + gain * slope).clamp(self.guess - RANGE, self.guess + RANGE)
+            weight.copy_(log.exp())
+        self.log_sum += log
 
     def end_at(self, step: int) -> None:
         """Bring the limit forward."""
@@ -72,7 +88,7 @@ class Warmup(Stateful):
         posterior = self.chain.posterior
         energy = float(self.ranks.mean(posterior.likelihood.potential(x).mean())) / x[0].numel()
         calm = self.energy is not None and abs(energy - self.energy) < 0.02 + 3 * self.noise
-        calm &= float(self.ranks.mean(self.chain.temperature())) < 1.1 + 5 * self.noise
+        calm &= float(self.ranks.mean(self.chain.temperature())) < 1 + HEAT + 5 * self.noise
         if self.estimate:
             log = float(self.log_sum) / self.blocks
             self.drift = (log - self.log_weight) * WEIGHT_WINDOW / self.window

@@ -9,9 +9,11 @@ from .. import checks
 from .base import Sampler, reflect
 
 LARGEST_KICK = 5.0  # in units of the thermal velocity; a settled chain stays far below it
+RETREAT = 0.6  # a pixel whose kick exceeds that has too long a step, and keeps this share of it
 # Within a step of the wall, a photon's -log(rate) is too steep to resolve. Its full kick would
 # throw the pixel out faster than it came, and widen its posterior by a quarter.
 WALL_KICK, WALL_KICK_PER_STEP = 0.7, 0.8
+WALL_REACH = 6.0  # no settled pixel is further from the wall than this over its push
 
 
 class Kinetic(Sampler):
@@ -53,9 +55,12 @@ class Kinetic(Sampler):
 
     def kernel(self, noise: Tensor) -> None:
         u, velocity = self.u, self.velocity
-        kick = self.posterior.gradient(u).mul_(self.size).clamp_(-LARGEST_KICK, LARGEST_KICK)
+        kick = self.posterior.gradient(u).mul_(self.size)
         least = torch.addcdiv(u.new_full((), -WALL_KICK), u, self.size, value=-WALL_KICK_PER_STEP)
-        velocity.sub_(kick.clamp_min_(least))
+        # A bright source can move onto a pixel that was dark when its step was learnt. Only a
+        # kick toward the wall counts, because a photon's pull next to the wall is always steep.
+        self.size.mul_(torch.where(kick > LARGEST_KICK, RETREAT, 1.0))
+        velocity.sub_(kick.clamp_(-LARGEST_KICK, LARGEST_KICK).clamp_min_(least))
         # The noise is symmetric, so one reflection at the end stands for one after each half.
         u.addcmul_(self.size, velocity, value=0.5)
         velocity.mul_(self.renewal[0]).addcmul_(noise[0], self.renewal[1])
@@ -67,12 +72,16 @@ class Kinetic(Sampler):
         # BAOAB is exact on a parabola, so curvature limits the step less than a kink or a wall
         # does, and less still once a pixel has enough photons to be Gaussian.
         photons = curvature * self.posterior.scale.span(self.u).square()
-        self.curvature.lerp_(curvature.mul_(0.08 + 0.42 / (1 + (photons / 20).square_())), gain)
+        curvature.mul_(0.08 + 0.42 / (1 + (photons / 20).square_()))
+        # The average must not lag far behind a pixel that is brightening.
+        self.curvature.lerp_(curvature, gain).clamp_min_(curvature.mul_(0.3))
         self.push.lerp_(gradient, gain)
 
     def _resize(self) -> None:
-        # A steady push toward the wall confines a pixel that has no curvature at all.
-        stiffness = self.curvature + self.push.clamp_min(0).square_()
+        # A steady push toward the wall confines a pixel that has no curvature at all. Far from
+        # the wall it only means that the pixel has a long way to go.
+        push = torch.minimum(self.push.clamp_min(0), WALL_REACH / self.u)
+        stiffness = push.square_().add_(self.curvature)
         torch.mul(
             stiffness.add_(self.posterior.prior.stiffness()).rsqrt_(), self.step, out=self.size
         )

@@ -1,19 +1,70 @@
-"""A posterior predictive check: does the data look like data that the model would make?"""
+"""Does the data look like data that the model would make? If not, where, and why?"""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from .. import memory
-from ..archive import Tree
-from ..likelihoods import Geometric, Likelihood
+from ..likelihoods import Geometric, Likelihood, Poisson
+from ..likelihoods.pooling import box_sum
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
 SIGNIFICANT = 5.0  # stds of the replicates
-DISPERSION = 1.25
+DISPERSION = (0.65, 1.25)  # a prior that is rougher than the truth brings it down to 0.75
 SHAPE = 0.1
+FALSE_ALARM = 0.002  # the chance that any window of an exact model passes the threshold
+LOCAL = 0.05  # the least relative error of a window's photons that is worth a warning
+HAZE = 0.005  # of the mean rate: about the least light that a prior puts on an empty sky
+FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 
 
-def _value_shares(data: Likelihood, top: int) -> Tensor:
+@dataclass(frozen=True)
+class Spot:
+    """The window whose photons differ most from those expected.
+
+    `stds` is the size of that difference, with its sign, and `limit` the size that chance allows.
+    """
+
+    centre: list[int]
+    width: int
+    seen: float
+    expected: float
+    stds: float
+    limit: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`cause` is the likeliest one, or None if the data fits. docs/error-bars.md has the rest."""
+
+    ok: bool
+    dispersion: float
+    shape: float
+    spot: Spot
+    cause: str | None
+
+
+def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
+    """Look for misfit across the image, with one posterior sample, and locally, with the mean."""
+    dispersion, shape, noisy, gapped = _against_replicates(data, sample, generator)
+    memory.release(mean.numel())
+    rate = data.bare_rate(mean)
+    spot, cause = _worst_window(data, rate), None
+    # Extra noise everywhere makes the worst window worse too.
+    if abs(spot.stds) > spot.limit * (max(dispersion, 1) ** 0.5 if noisy else 1):
+        cause = _local_cause(data, rate, spot)
+    elif noisy:
+        blame = "prior" if data.operator.pixelwise else "psf"
+        cause = "gain" if _is_white(data, rate) else blame
+    if gapped and cause != "exposure":
+        cause = "gain"
+    return Fit(cause is None, dispersion, shape, spot, cause)
+
+
+def _value_shares(data: Likelihood, top: int = 1000) -> Tensor:
     """How often each whole number occurs in the data."""
     values = data.trials if isinstance(data, Geometric) else data.counts
     bins = values.clamp_max(top).int().masked_fill_(data.trials == 0, top + 1)
@@ -21,46 +72,140 @@ def _value_shares(data: Likelihood, top: int) -> Tensor:
     return seen / seen.sum()
 
 
-def predictive_check(data: Likelihood, sample: Tensor, generator: torch.Generator) -> Tree:
-    """Compare the data with replicates drawn from one posterior sample of the image.
+def _against_replicates(
+    data: Likelihood, sample: Tensor, generator: torch.Generator
+) -> tuple[float, float, bool, bool]:
+    """The dispersion and the shape, and whether each is amiss.
 
-    `dispersion` is the data's deviance over the replicates'. `shape` is the total variation
+    The dispersion is the data's deviance over the replicates'. The shape is the total variation
     between the histograms of values, less what the replicates show among themselves. A gain
     leaves gaps in that histogram, even where the image has absorbed the extra noise.
     """
-    rate, top = data.rate(sample), 1000
-    deviances, shares = [], []
+    bare = data.bare_rate(sample).clamp_min_(1e-30)
+    rate, deviances, shares = bare.clamp_min(data.least), [], []
     for _ in range(12 if rate.numel() < 2**20 else 4):
         memory.release(rate.numel())
-        replicate = data.replicate(rate, generator)
+        replicate = data.replicate(bare, generator)
         deviances.append(replicate.deviance(rate).sum())
-        shares.append(_value_shares(replicate, top))
-    del replicate
+        shares.append(_value_shares(replicate))
+    del replicate, bare
     memory.release(rate.numel())
     expected, observed = torch.stack(deviances), data.deviance(rate).sum()
     usual = torch.stack(shares).mean(0)
     distances = (torch.stack(shares) - usual).abs().sum(1) / 2
     # A replicate is part of the mean that it is compared with, and the data is not.
     distances *= ((len(shares) + 1) / (len(shares) - 1)) ** 0.5
-    shape = (_value_shares(data, top) - usual).abs().sum() / 2 - distances.mean()
+    own = _value_shares(data)
+    shape = float((own - usual).abs().sum() / 2 - distances.mean())
     dispersion = float(observed / expected.mean().clamp_min(1e-30))
-    spread = expected.std().clamp_min(1)
-    scattered = abs(observed - expected.mean()) > SIGNIFICANT * spread
-    misfit = (scattered and not 1 / DISPERSION < dispersion < DISPERSION) or (
-        shape > SHAPE and shape > SIGNIFICANT * distances.std()
-    )
-    return {"dispersion": dispersion, "shape": max(float(shape), 0.0), "ok": not misfit}
+    # A few replicates can understate the spread, which is never below that of a χ².
+    spread = max(float(expected.std()), math.sqrt(2 * float(expected.mean())), 2.0)
+    scattered = abs(float(observed - expected.mean())) > SIGNIFICANT * spread
+    noisy = scattered and not DISPERSION[0] < dispersion < DISPERSION[1]
+    unused = [float(usual[one == 0].sum()) for one in (own, *shares)]
+    gapped = shape > SHAPE and unused[0] > SHAPE / 2 + 2 * max(unused[1:])
+    return dispersion, max(shape, 0.0), noisy, gapped
 
 
-def advice(data: Likelihood, fit: Tree) -> str:
+def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
+    """Scan windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test."""
+    expected = data.expected(rate)
+    trials = None if isinstance(data, Poisson) else data.trials.expand_as(expected)
+    widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
+    limit = -NormalDist().inv_cdf(FALSE_ALARM / 2 / (2 * expected.numel()))
+    mean, spots = float(expected.mean()), []
+    for width in widths:
+        memory.release(rate.numel())
+        seen, due = box_sum(data.counts, width).double(), box_sum(expected, width).double()
+        score = _divergence(seen, due)
+        if trials is not None:  # the trials that saw nothing
+            total = box_sum(trials, width)
+            score += _divergence(total - seen, total - due)
+        haze = HAZE * mean * math.prod(min(width, size) for size in expected.shape)
+        harmless = (seen < (1 + LOCAL) * due) & (seen > (1 - LOCAL) * due - haze)
+        score.masked_fill_(harmless, 0)
+        place = tuple(int(i) for i in torch.unravel_index(score.argmax(), score.shape))
+        stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
+        spots.append(Spot(list(place), width, float(seen[place]), float(due[place]), stds, limit))
+    return max(spots, key=lambda spot: abs(spot.stds))
+
+
+def _divergence(seen: Tensor, due: Tensor) -> Tensor:
+    ratio = seen.clamp_min(0).div_(due.clamp_min(1e-12))
+    return torch.xlogy(seen, ratio, out=ratio).add_(due).sub_(seen).clamp_min_(0)
+
+
+def _is_white(data: Likelihood, rate: Tensor) -> bool:
+    """Whether neighbouring residuals are unrelated, as noise is and a wrong model is not."""
+    residual = data.residual(rate.clamp_min(data.least or 1e-30))
+    residual = (residual - residual.mean()).flatten()
+    return float((residual[1:] * residual[:-1]).sum()) < 0.15 * float(residual.square().sum())
+
+
+def _local_cause(data: Likelihood, rate: Tensor, spot: Spot) -> str:
+    half, place = spot.width // 2, tuple(spot.centre)
+    window = tuple(slice(max(at - half, 0), at + half + 1) for at in place)
+    flat = data.operator(rate.new_ones(data.shape))
+    given = float(data.expected(data.offset.expand_as(rate))[window].sum())
+    if spot.stds > 0 and not float(flat[window].max()) > 1e-6 * float(flat.max()):
+        return "exposure"
+    if spot.stds < 0 and spot.width > 1 and given > (spot.seen + spot.expected) / 2:
+        return "floor" if data.floor - data.least > float(data.background.mean()) else "background"
+    if spot.width == 1 and not _has_company(data, spot):
+        return "hot pixel" if spot.stds > 0 else "dead pixel"
+    if data.operator.pixelwise or max(spot.seen, spot.expected) < FEW:
+        return "prior"
+    # Light that wraps around, or is lost, at the border makes a slope look unlike itself there.
+    if tuple(rate.shape) == data.shape and any(
+        min(at, size - 1 - at) <= half + 1 < size // 4
+        for at, size in zip(place, rate.shape, strict=True)
+    ):
+        blurs = (getattr(part, "boundary", "reflect") for part in data.operator.modules())
+        if any(boundary != "reflect" for boundary in blurs):
+            return "boundary"
+    return "psf"
+
+
+def _has_company(data: Likelihood, spot: Spot) -> bool:
+    """Whether a pixel's neighbours share its fault, as they do when the PSF is to blame."""
+    around = tuple(slice(max(at - 1, 0), at + 2) for at in spot.centre)
+    counts = data.counts[around].flatten()
+    if len(counts) == 1:
+        return False
+    others = counts.sort().values
+    if spot.stds > 0:
+        return float(others[-2]) > 0.25 * spot.seen + 1
+    return float(others[1]) < 4 * spot.seen + 1
+
+
+CAUSES = {
+    "gain": "the data is not in photons. Check the gain and offset",
+    "psf": "the PSF is wrong there. Check its width and its wings",
+    "boundary": 'the scene goes on past the border. Use the boundary "reflect"',
+    "background": "the background is too high. Check its level and its units",
+    "floor": "the floor outshines the data. Lower it, or leave it out",
+    "exposure": "photons arrived where the exposure is zero. Mask them, or give a background",
+    "hot pixel": "a hot pixel or a cosmic ray. Mask it",
+    "dead pixel": "a dead pixel. Mask it",
+    "prior": "the prior is too strong for this feature. Try another, or a lower weight",
+}
+
+
+def advice(fit: Fit) -> str:
     """What to tell the user when the check fails."""
-    text = (
-        f"The data does not fit the model: it scatters {fit['dispersion']:.2f} times as much as "
-        f"expected, and its histogram of values is {fit['shape']:.0%} off. Check the gain and "
-        "offset, the PSF, the background and the prior, and look at the residual map."
-    )
-    if data.floor > 1:
-        text += (
-            f" The floor, {data.floor:.3g} photons a pixel, may outshine dark regions: lower it."
+    assert fit.cause
+    spot, signs = fit.spot, []
+    if abs(spot.stds) > spot.limit:
+        where = f"in the window of {spot.width} pixels around" if spot.width > 1 else "at the pixel"
+        signs.append(
+            f"{where} {tuple(spot.centre)} there are {spot.seen:.0f} photons where "
+            f"{spot.expected:.4g} are expected, which is {abs(spot.stds):.1f} stds off"
         )
-    return text
+    if not DISPERSION[0] < fit.dispersion < DISPERSION[1]:
+        signs.append(f"the data scatters {fit.dispersion:.2f} times as much as expected")
+    if fit.shape > SHAPE:
+        signs.append(f"its histogram of values is {fit.shape:.0%} off")
+    return (
+        f"The data does not fit the model. The likeliest cause: {CAUSES[fit.cause]}. "
+        f"The signs: {'; '.join(signs)}. The residual map shows more."
+    )

@@ -1,5 +1,7 @@
 """Simulated scenes: photographs, star fields and cells."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -47,8 +49,8 @@ def at_level(image: np.ndarray, level: float) -> Tensor:
     return torch.from_numpy(image * (level / image.mean()))
 
 
-def gaussian_psf(sigma: float) -> np.ndarray:
+def gaussian_psf(sigma: float, axes: int = 2) -> np.ndarray:
     """Cut off at three sigmas."""
     reach = int(np.ceil(3 * sigma))
     line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return np.outer(line, line) / line.sum() ** 2
+    return functools.reduce(np.multiply.outer, [line / line.sum()] * axes)

@@ -92,9 +92,26 @@ def test_split_shares_out_the_data(name):
 
 
 @every
-def test_default_floor_is_a_hundredth_of_the_mean_rate(name):
-    likelihood, _ = make(name, truth=scene((128, 128), 0.05), trials=50)
-    assert likelihood.floor == pytest.approx(0.0005, rel=0.15)
+def test_the_default_floor_adds_nothing_to_the_rate(name):
+    likelihood, _ = make(name, truth=scene((128, 128), 0.05), trials=50, background=0.01)
+    assert 0 < likelihood.floor < 0.0007
+    x = image(shape=(128, 128))
+    torch.testing.assert_close(likelihood.rate(x), x + 0.01)
+
+
+@every
+def test_below_the_floor_the_potential_goes_on_in_a_straight_line(name):
+    likelihood, _ = make(name)
+    x = (image() * likelihood.floor).requires_grad_()
+    (expected,) = torch.autograd.grad(likelihood.potential(x).sum(), x)
+    torch.testing.assert_close(likelihood.gradient(x.detach()), expected)
+    assert likelihood.potential(0 * x).isfinite().all()
+
+
+def test_the_floor_lies_far_below_a_dark_sky_beside_a_bright_star():
+    truth = np.full((64, 64), 0.02)
+    truth[5, 5] = 1e7
+    assert ps.Poisson(ps.Poisson.simulate(truth, seed=0)).floor < 0.004
 
 
 @every

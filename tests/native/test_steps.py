@@ -13,7 +13,7 @@ from problems import MODELS, counted, quiet, scene
 import photonsample as ps
 from photonsample import native
 from photonsample.native.gradient import Gradient
-from photonsample.priors.tv import KNEE
+from photonsample.priors.variation import KNEE
 from photonsample.stats import intervals
 
 pytestmark = pytest.mark.usefixtures("threads")
@@ -30,21 +30,22 @@ def observe(model, image, operator=None, background=0.0):
     return ps.Geometric(waits, operator, background)
 
 
-@pytest.mark.parametrize("scale", ["linear", "sqrt", "log"])
+@pytest.mark.parametrize("scale", ["linear", "sqrt", "log", "fourth-root"])
+@pytest.mark.parametrize("kind", [ps.TV, ps.SmoothTV])
 @pytest.mark.parametrize("model", MODELS)
 @given(
     shape=st.sampled_from([(19,), (1, 30), (30, 1), (5, 70), (1, 4, 9), (4, 1, 9), (4, 5, 11)]),
     level=st.sampled_from([1e-6, 0.05, 0.7]),
     plain=st.booleans(),
 )
-def test_the_gradient_is_autograds(model, scale, shape, level, plain):
+def test_the_gradient_is_autograds(kind, model, scale, shape, level, plain):
     rng, operator, background = np.random.default_rng(0), None, 0.0
     if not plain:
         seen, gain = rng.random(shape) < 0.8, np.asfortranarray(rng.random(shape) + 0.5)
         operator = ps.Mask(seen) @ ps.Exposure(gain) @ ps.Blur([0.3, 0.7], "reflect")
         background = level * rng.random(shape)
     likelihood = observe(model, level * (0.2 + rng.random(shape)), operator, background)
-    prior = ps.TV(scale=scale, spacing=None if plain else [2.0, 1.0, 1.5][: len(shape)])
+    prior = kind(scale=scale, spacing=None if plain else [2.0, 1.0, 1.5][: len(shape)])
     posterior = ps.Posterior(likelihood, prior)
     # Some differences lie on each side of the knee.
     u = posterior.start(2) * torch.tensor(1 + 0.3 * rng.random((2, *shape)) ** 4).float()
@@ -84,6 +85,7 @@ def test_huge_kicks_are_limited_alike():
         chain.advance(torch.zeros(1, *chain.u.shape))
     assert (eager.velocity.abs() > 4.8).any()
     torch.testing.assert_close(fast.u, eager.u, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(fast.size, eager.size)
 
 
 def test_a_negative_signal_counts_as_none():

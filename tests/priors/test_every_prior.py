@@ -27,7 +27,7 @@ def test_posterior_gradient_against_autograd(name, shape):
     torch.testing.assert_close(posterior.variable(posterior.image(u)), u)
 
 
-@pytest.mark.parametrize("name", ["tv", "sqrt-tv", "log-tv"])
+@pytest.mark.parametrize("name", ["tv", "sqrt-tv", "log-tv", "smooth-tv"])
 def test_curvature_bounds_the_hessian(name):
     posterior = ps.Posterior(counted((4, 5), 5.0, ps.Blur([[0.2, 0.5, 0.3]])), name).double()
     u = posterior.start()[0] * torch.linspace(0.5, 1.2, 20).reshape(4, 5)
@@ -67,8 +67,13 @@ def test_a_registered_prior_runs_by_name_and_is_scored(registry):
         ps.register_prior("tv")(Pinned)
 
 
+def test_a_program_keeps_a_name_that_we_took_after_it(registry):
+    ps.register_prior("auto-tv")(lambda: ps.TV(2.0))
+    assert quiet(counted(), "auto-tv", gradients=20).weight == 2
+
+
 def test_unknown_names_list_the_known_ones():
-    with pytest.raises(ValueError, match="auto, tv, sqrt-tv, log-tv, pnp"):
+    with pytest.raises(ValueError, match="auto, auto-tv, tv, sqrt-tv, log-tv, pnp"):
         ps.reconstruct(counted(), "wavelet")
     with pytest.raises(ValueError, match="linear, sqrt, log"):
         ps.TV(scale="cubic")

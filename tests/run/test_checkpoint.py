@@ -136,3 +136,20 @@ def test_a_version_1_checkpoint_resumes(tmp_path, monkeypatch):
     assert result.weight == old.weight
     assert ((result.mean - old.mean).abs() < 0.3 * old.std).all()
     assert torch.equal(result.traces["flux"][:, :20], old.traces["flux"][:, :20])
+
+
+def test_a_version_1_checkpoint_keeps_its_priors_and_floor(tmp_path, monkeypatch):
+    """The first release left this default call in its second pilot run."""
+    shutil.copy(DATA / "checkpoint-v1-pilot.npz", tmp_path / "c")
+    counts = np.zeros((10, 10))
+    counts[2:5, 3:8], counts[7, 1] = np.arange(15).reshape(3, 5) % 4 * 9 + 20, 2
+    likelihood = ps.Poisson(counts, ps.Blur([[0.25, 0.5, 0.25]]))
+    with monkeypatch.context() as patch:  # and it stays so once it is saved in today's format
+        crash_after(patch, 3)
+        with pytest.raises(Crash):
+            quiet(likelihood, checkpoint=tmp_path / "c", checkpoint_every=0)
+    result = quiet(likelihood, checkpoint=tmp_path / "c")
+    assert list(result.details["scores"]) == ["sqrt-tv", "tv", "log-tv"]
+    assert result.details["floor"] == pytest.approx(0.01 * counts.mean())
+    assert result.prior == "log-tv"
+    assert result.converged

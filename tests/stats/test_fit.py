@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from problems import quiet, scene
+from common.scenes import gaussian_psf
+from problems import blurred, gaussian, quiet, scene
 
 import photonsample as ps
 
@@ -16,8 +17,46 @@ def test_a_wrong_gain_draws_a_warning(gain, operator, recwarn):
     assert any("Check the gain" in str(w.message) for w in recwarn) == (gain != 1)
 
 
-def test_the_residual_map_points_at_a_hot_pixel():
+def test_a_hot_pixel_is_found():
     counts = ps.Poisson.simulate(scene(), BLUR, seed=0)
     counts[5, 7] = 60
-    residual = quiet(ps.Poisson(counts, BLUR), "tv", gradients=300).residual
+    with pytest.warns(UserWarning, match=r"cause: a hot pixel.*at the pixel \(5, 7\)"):
+        residual = quiet(ps.Poisson(counts, BLUR), "tv", gradients=300).residual
     assert residual.max() == residual[5, 7] > 5
+
+
+def star(flux=3e4, sky=0.0):
+    truth = np.full((48, 48), sky)
+    truth[30, 14] += flux
+    return truth
+
+
+def verdict(likelihood, prior="log-tv"):
+    return quiet(likelihood, prior, gradients=1500).details["fit"]
+
+
+def test_a_ring_around_one_source_is_found(recwarn):
+    counts = blurred(star(sky=0.3), 1.3).counts
+    wings = 0.97 * np.pad(gaussian_psf(1.3), 8) + 0.03 * gaussian_psf(4.0)
+    fit = verdict(ps.Poisson(counts, ps.Blur(wings, "reflect")))
+    assert fit["cause"] == "psf"
+    assert np.hypot(*np.subtract(fit["spot"]["centre"], (30, 14))) < 12
+
+
+def test_other_causes_are_told_apart(recwarn):
+    ramp = np.linspace(5, 300, 48) * np.ones((48, 1))
+    counts = blurred(ramp, 2.0).counts
+    assert verdict(ps.Poisson(counts, gaussian(2.0, 2, "periodic")), "tv")["cause"] == "boundary"
+    assert verdict(ps.Poisson(counts, gaussian(2.0), 40.0), "tv")["cause"] == "background"
+    exposure = ps.Exposure(np.arange(48) * np.ones((48, 1)) < 40)
+    assert verdict(ps.Poisson(counts, exposure), "tv")["cause"] == "exposure"
+    counts[20, 30] = 0
+    assert verdict(ps.Poisson(counts, gaussian(2.0)), "tv")["cause"] == "dead pixel"
+
+
+def test_exact_models_pass():
+    assert verdict(blurred(star(), 1.5))["ok"]
+    assert verdict(blurred(star(1e7, 5.0), 1.5))["ok"]
+    operator = ps.Exposure(scene((48, 48)) > 2) @ gaussian(1.5)
+    counts = ps.Poisson.simulate(scene((48, 48), 100.0), operator, seed=0)
+    assert verdict(ps.Poisson(counts, operator), "sqrt-tv")["ok"]

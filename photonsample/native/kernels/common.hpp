@@ -21,6 +21,11 @@ inline float at_most(float x, float high) { return x > high ? high : x; }
 
 inline float root(float x) { return __builtin_sqrtf(x); }
 
+// dx/du, on any scale.
+inline float stretch(float s, float constant, float linear, float cubic) {
+  return constant + s * (linear + cubic * s * s);
+}
+
 template <class To, class From>
 inline To same_bits(From from) {
   To to;

@@ -1,16 +1,19 @@
 // From the variable u to the image, and from the signal to the likelihood's slope.
 #include "common.hpp"
 
-// Scale.image: factor * (exp(u) - 1), or else factor * u².
-extern "C" void image(Index parts, const float* u, float* x, Index count, Index exponential,
+// Scale.image: factor * u^power for a power of 2 or 4, and for 0 factor * (exp(u) - 1).
+extern "C" void image(Index parts, const float* u, float* x, Index count, Index power,
                       float factor) {
   in_parts(parts, count, [=](Index, Index first, Index end) {
-    if (exponential) {
+    if (power == 0) {
 #pragma omp simd
       for (Index i = first; i < end; i++) x[i] = factor * exp_minus_one(u[i]);
     } else {
 #pragma omp simd
-      for (Index i = first; i < end; i++) x[i] = factor * (u[i] * u[i]);
+      for (Index i = first; i < end; i++) {
+        const float square = u[i] * u[i];
+        x[i] = factor * (power == 4 ? square * square : square);
+      }
     }
   });
 }
@@ -19,7 +22,7 @@ extern "C" void image(Index parts, const float* u, float* x, Index count, Index 
 // `trials` and `offset` have a stride between rows, which is 0 if they are the same everywhere.
 extern "C" void slope(Index parts, const float* signal, float* out, Index chains, Index rows,
                       Index width, Index poisson, const float* counts, const float* trials,
-                      Index trials_stride, const float* offset, Index offset_stride) {
+                      Index trials_stride, const float* offset, Index offset_stride, float least) {
   in_parts(parts, chains * rows, [=](Index, Index first, Index end) {
     for (Index row = first; row < end; row++) {
       const Index own = row % rows;
@@ -28,11 +31,12 @@ extern "C" void slope(Index parts, const float* signal, float* out, Index chains
       float* slopes = out + row * width;
       if (poisson) {
 #pragma omp simd
-        for (Index x = 0; x < width; x++) slopes[x] = t[x] - y[x] / (at_least(s[x], 0) + b[x]);
+        for (Index x = 0; x < width; x++)
+          slopes[x] = t[x] - y[x] / at_least(at_least(s[x], 0) + b[x], least);
       } else {
 #pragma omp simd
         for (Index x = 0; x < width; x++)
-          slopes[x] = (t[x] - y[x]) - y[x] / exp_minus_one(at_least(s[x], 0) + b[x]);
+          slopes[x] = (t[x] - y[x]) - y[x] / exp_minus_one(at_least(at_least(s[x], 0) + b[x], least));
       }
     }
   });

@@ -14,15 +14,17 @@ extern "C" void shape_noise(Index parts, float* noise, const signed char* bytes,
 }
 
 // Kinetic.kernel, which explains the limits on the kick.
-extern "C" void kinetic(Index parts, float* u, float* velocity, const float* size,
+extern "C" void kinetic(Index parts, float* u, float* velocity, float* size,
                         const float* gradient, const float* noise, Index count,
-                        const float* renewal, float largest, float at_wall, float per_step) {
+                        const float* renewal, float largest, float at_wall, float per_step,
+                        float retreat) {
   in_parts(parts, count, [=](Index, Index first, Index end) {
     const float keep = renewal[0], fresh = renewal[1];
 #pragma omp simd
     for (Index i = first; i < end; i++) {
-      const float h = size[i], kick = at_least(at_most(gradient[i] * h, largest), -largest);
-      const float old = velocity[i] - at_least(kick, -at_wall - per_step * u[i] / h);
+      const float full = gradient[i] * size[i], kick = at_least(at_most(full, largest), -largest);
+      const float old = velocity[i] - at_least(kick, -at_wall - per_step * u[i] / size[i]);
+      const float h = size[i] *= full > largest ? retreat : 1;
       const float renewed = keep * old + fresh * noise[i];
       const float moved = u[i] + 0.5f * h * (old + renewed);
       velocity[i] = moved < 0 ? -renewed : renewed;

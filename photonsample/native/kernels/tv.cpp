@@ -1,12 +1,12 @@
 // The gradient of TV with a rounded kink, added to the likelihood's.
 #include "common.hpp"
 
-// gradient = gradient * (constant + linear * source) + TV's, at u. The bracket is dx/du.
+// gradient = gradient * stretch(source) + TV's, at u.
 // The kink is rounded below knee[0] / weight + knee[1] * weight. virials[row] gets the row's sum
 // of weight |∇u|² / max(|∇u|, that). An image is a volume of depth 1.
 extern "C" void add_tv(Index parts, const float* u, float* gradient, Index chains, Index depth,
                        Index height, Index width, const float* source, float constant, float linear,
-                       const float* weight, const float* knee, const float* factors, float* virials,
+                       float cubic, const float* weight, const float* knee, const float* factors, float* virials,
                        float* scratch, Index room) {
   const float theta = *weight, bend = knee[0] / theta + knee[1] * theta, least = bend * bend;
   const float fz = factors[0], fy = factors[1], fx = factors[2];
@@ -38,7 +38,7 @@ extern "C" void add_tv(Index parts, const float* u, float* gradient, Index chain
       virials[row] = virial;
 #pragma omp simd
       for (Index x = 0; x < width; x++)
-        gradient[start + x] = gradient[start + x] * (constant + linear * source[start + x]) +
+        gradient[start + x] = gradient[start + x] * stretch(source[start + x], constant, linear, cubic) +
                               (pull[x] + (across[x - 1] - across[x]));
     }
   });
