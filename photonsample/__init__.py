@@ -6,37 +6,37 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from .estimation import map_estimate
+    from .inference.optimum import map_estimate
+    from .inference.pilots import compare
+    from .inference.reconstruction import reconstruct
+    from .inference.result import Result
     from .io import read_image
     from .likelihoods import Binomial, Geometric, Poisson
     from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix
     from .posterior import Posterior
     from .priors import TV, PnP, Prior, SmoothTV, load_denoiser, register_prior
-    from .reconstruction import reconstruct
     from .report import plot_analysis, plot_summary
-    from .result import Result
     from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic
-    from .selection import compare
 
 # Names load on first use, so that the command line can answer --help without importing PyTorch.
 _MODULES = {
-    "estimation": ["map_estimate"],
+    "inference.optimum": ["map_estimate"],
     "io": ["read_image"],
     "likelihoods": ["Binomial", "Geometric", "Poisson"],
     "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix"],
     "posterior": ["Posterior"],
     "priors": ["TV", "PnP", "Prior", "SmoothTV", "load_denoiser", "register_prior"],
-    "reconstruction": ["reconstruct"],
+    "inference.reconstruction": ["reconstruct"],
     "report": ["plot_analysis", "plot_summary"],
-    "result": ["Result"],
+    "inference.result": ["Result"],
     "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic"],
-    "selection": ["compare"],
+    "inference.pilots": ["compare"],
 }
 __all__ = [
     "MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "TV", "Bin", "Binomial", "Blur", "Exposure",
     "Geometric", "Kinetic", "Linear", "Mask", "Matrix", "PnP", "Poisson", "Posterior", "Prior",
-    "Result", "SmoothTV", "compare", "load_denoiser", "map_estimate", "plot_analysis", "plot_summary",
-    "read_image", "reconstruct", "register_prior",
+    "Result", "SmoothTV", "compare", "load_denoiser", "map_estimate", "plot_analysis",
+    "plot_summary", "read_image", "reconstruct", "register_prior",
 ]  # fmt: skip
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from . import checks
 from .likelihoods import Likelihood
-from .modules import clone
 from .priors import Prior, resolve
 from .priors.scales import SCALES
+from .support import checks
+from .support.copies import clone
 
 
 def placed(likelihood: Likelihood, device: str | torch.device | None = None) -> Likelihood:

@@ -17,9 +17,9 @@ from typing import Any
 from common import references
 
 import photonsample as ps
-from photonsample import experiments
-from photonsample.archive import replacing
+from photonsample.instrument import experiments
 from photonsample.stats.metrics import nrmse, psnr
+from photonsample.support.archive import replacing
 
 # The paper's budgets in gradients, and its PSNR for Poisson, binomial and geometric data.
 METHODS = {

@@ -15,8 +15,8 @@ from torch import Tensor
 from training import patches
 from training.optimizer import Optimizer
 
-from photonsample.archive import replacing
-from photonsample.priors.network import Denoiser
+from photonsample.priors.pnp.network import Denoiser
+from photonsample.support.archive import replacing
 
 RATE = 0.008
 BATCH = 12

@@ -1,4 +1,4 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, as do those of the first release, and its links lead somewhere."""
 
 import re
 import shlex
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
-from problems import counted, scene
+from problems import DATA, counted, scene
 
 import photonsample as ps
 from photonsample.cli import main
@@ -17,13 +17,16 @@ from photonsample.priors import PRIORS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+_, *PARTS = re.split(r"\n## (.*)\n", (DATA / "manual-v1.md").read_text(encoding="utf-8"))
+TEXTS = {str(page.relative_to(ROOT)): page.read_text(encoding="utf-8") for page in PAGES}
+TEXTS |= {f"first release, {k}": text for k, text in zip(PARTS[::2], PARTS[1::2], strict=True)}
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-@every_page
+@pytest.mark.parametrize("page", TEXTS)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     counts = counted().counts.numpy()
@@ -33,12 +36,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     np.save("spad.npy", ps.Binomial.simulate(np.stack([scene(level=0.3)] * 8), 1, seed=0))
     names, before = {"__name__": "example"}, set(PRIORS)
     try:
-        for code in blocks(page, "python"):
+        for code in blocks(TEXTS[page], "python"):
             exec(code, names)
     finally:
         for name in set(PRIORS) - before:
             del PRIORS[name]
-    for line in "".join(blocks(page, "sh")).splitlines():
+    for line in "".join(blocks(TEXTS[page], "sh")).splitlines():
         if line.startswith("photonsample reconstruct"):
             assert main([*shlex.split(line, comments=True)[1:], "--gradients", "40"]) == 0
 

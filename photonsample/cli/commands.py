@@ -14,8 +14,8 @@ from .. import io
 from . import inputs, outputs, say
 
 if TYPE_CHECKING:
+    from ..inference.result import Result
     from ..priors import Prior
-    from ..result import Result
 
 PAPER_PSNR = 20.53
 
@@ -47,7 +47,7 @@ def demo(args: Namespace) -> None:
     outputs.check(folder, args.overwrite)
     outputs.make(folder)
 
-    from .. import experiments
+    from ..instrument import experiments
     from ..stats.metrics import psnr
 
     experiment = experiments.simulate("poisson", experiments.cameraman(1.0), seed=0)
@@ -95,7 +95,7 @@ def reconstruct(args: Namespace) -> None:
     prior, spacing = _prior(args, given.spacing)
     from torch import OutOfMemoryError
 
-    from ..checks import device
+    from ..support.checks import device
 
     place = device(args.device or _default_device())
     new = not args.out.exists()

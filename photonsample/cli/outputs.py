@@ -15,7 +15,7 @@ from .. import __version__, io
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..result import Result
+    from ..inference.result import Result
 
 FIXED = ("result.npz", "summary.json", "summary.png")
 
@@ -56,7 +56,7 @@ def write(
     folder: Path, result: "Result", like: io.Image, figure: "Figure", settings: dict[str, Any]
 ) -> None:
     """Write every file under a temporary name, and rename them only when all are whole."""
-    from ..archive import replacing
+    from ..support.archive import replacing
 
     versions = {name: metadata.version(name) for name in ("torch", "numpy")}
     summary = {

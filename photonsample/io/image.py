@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import memory
+from ..support import memory
 
 LIMIT = 2**30  # values in one array
 

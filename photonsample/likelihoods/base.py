@@ -1,15 +1,16 @@
-"""What the three likelihoods share: the rate, its gradient and first guesses."""
+"""What the three likelihoods share: the rate, the potential and its gradient."""
 
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from .. import checks
-from ..checks import Array, Shape
-from ..modules import clone
-from ..operators import Identity, Operator
-from .pooling import box_mean, darkest, pooled_ratio
+from ..operators import Operator
+from ..support import checks
+from ..support.checks import Array, Shape
+from ..support.copies import clone
+from . import arguments, guess
+from .pooling import pooled_ratio
 
 
 class Likelihood(nn.Module):
@@ -35,28 +36,17 @@ class Likelihood(nn.Module):
         super().__init__()
         if data.ndim == 0 or data.numel() == 0:
             raise ValueError(f"{name} must be an image, but has shape {tuple(data.shape)}.")
-        self.operator = _private(operator).to(data.device)
+        self.operator = arguments.private(operator).to(data.device)
         self.shape: Shape = self.operator.bind(tuple(data.shape))
         if len(self.shape) > 3:
             raise ValueError(f"An image has at most 3 axes, but {name} gives shape {self.shape}.")
-
-    def _observed(self, values: Tensor) -> Tensor:
-        """Zero at masked pixels, whatever they held."""
-        observed = self.operator.observed()
-        return values if observed is None else values.to(observed.device).where(observed, 0)
-
-    def _whole_numbers(self, values: Tensor, name: str, negative: str, fractional: str) -> Tensor:
-        values = checks.non_negative(self._observed(values), name, negative)
-        return checks.whole(values, name, fractional)
 
     def _store(
         self, counts: Tensor, trials: Tensor, background: Array, floor: float | None
     ) -> None:
         if not trials.any():
             raise ValueError("No pixel is observed: all are masked, or have no trials.")
-        background = checks.number_or_map(background, "background", tuple(counts.shape))
-        background = self._observed(background) if background.ndim else background
-        checks.non_negative(background, "background")
+        background = arguments.background_map(background, self.operator, counts)
         self.operator.float()
         self.register_buffer("counts", counts.float())
         self.register_buffer("trials", trials.to(self.counts))
@@ -71,7 +61,7 @@ class Likelihood(nn.Module):
         if self.given_floor is None and self.first_release:
             self.floor, self.least = 0.01 * rate, 0.0
         elif self.given_floor is None:
-            self.floor = self.least = min(0.01 * rate, 0.1 * darkest(self.counts, self.trials))
+            self.floor = self.least = guess.default_floor(self.counts, self.trials, rate)
         else:
             self.floor, self.least = self.given_floor, 0.0
         self.register_buffer("offset", self.background + (self.floor - self.least))
@@ -79,14 +69,7 @@ class Likelihood(nn.Module):
             if (seen & (self.background == 0)).any():
                 raise ValueError("floor can be 0 only if the background is positive everywhere.")
             self.offset = self.offset.where(seen, 1)
-        gain = float(self.operator(self.counts.new_ones(self.shape))[seen].mean())
-        source = max(rate - float(self.background.expand_as(seen)[seen].mean()), 0.05 * rate)
-        if not 1e-15 * gain < source < 1e15 * gain:
-            raise ValueError(
-                f"A flat image of 1 gives a rate of {gain:g}, and the data suggests {source:g}: "
-                "too far apart for float32. Rescale the exposure or operator."
-            )
-        self.level = source / gain
+        self.level = guess.level(self.operator, self.shape, seen, self.background, rate)
 
     def _mean_rate(self, seen: Tensor) -> float:
         return float(self.rough_rate()[seen].mean())
@@ -200,12 +183,7 @@ class Likelihood(nn.Module):
         seen = (self.trials > 0).to(self.counts).expand_as(self.counts)
         rate = self.rough_rate(photons)
         signal = torch.maximum(rate - self.offset, 0.05 * rate)
-        guess = self.operator.adjoint(seen * signal).clamp_min(0)
-        reach = self.operator.adjoint(seen * self.operator(rate.new_ones(self.shape))).clamp_min(0)
-        # A pixel that no data sees takes after its neighbours, or else the mean level.
-        extra = 1e-6 * reach.max()
-        guess = guess + 1e-3 * box_mean(guess, 5) + extra * self.level
-        return guess / (reach + 1e-3 * box_mean(reach, 5) + extra)
+        return guess.image(self.operator, self.shape, seen, signal, self.level)
 
     def with_data(self, counts: Tensor, trials: Tensor) -> Self:
         """A copy that holds other data, with the same floor and level."""
@@ -232,28 +210,3 @@ class Likelihood(nn.Module):
             raise ValueError(f"No pixel of frame {index} is observed.")
         twin._calibrate()
         return twin
-
-
-def _private(operator: Operator | None) -> Operator:
-    if operator is None:
-        return Identity()
-    if not isinstance(operator, Operator):
-        raise TypeError(
-            f"operator must be an operator such as Blur(psf), not a {type(operator).__name__}."
-        )
-    return clone(operator)
-
-
-def simulation(
-    image: Array, operator: Operator | None, background: Array, seed: int | None
-) -> tuple[Tensor, torch.Generator]:
-    """The rate that `image` gives, with no floor, and a generator to draw data from."""
-    x = checks.non_negative(checks.as_tensor(image, "image"), "image")
-    signal = _private(operator).to(x.device)(x).clamp_min(0)
-    extra = checks.number_or_map(background, "background", tuple(signal.shape))
-    generator = torch.Generator(x.device)
-    if seed is None:
-        generator.seed()
-    else:
-        generator.manual_seed(checks.integer(seed, "seed", 0))
-    return signal + checks.non_negative(extra, "background").to(x.device), generator

@@ -5,11 +5,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..checks import Array
-from ..fastmath import expm1
 from ..operators import Operator
-from .base import Likelihood, simulation
+from ..support import checks
+from ..support.checks import Array
+from ..support.fastmath import expm1
+from .arguments import simulation, whole_numbers
+from .base import Likelihood
 from .poisson import positive_root
 from .pooling import box_mean, width_holding
 
@@ -94,9 +95,9 @@ class Binomial(Detections):
         data = checks.as_tensor(detections, "detections")
         super().__init__(data, "detections", operator)
         advice = "Pass the number of trials that saw a photon."
-        data = self._whole_numbers(data, "detections", advice, advice)
+        data = whole_numbers(data, self.operator, "detections", advice)
         tries = checks.number_or_map(trials, "trials", tuple(data.shape)).to(data.device)
-        tries = self._whole_numbers(tries, "trials", "", "")
+        tries = whole_numbers(tries, self.operator, "trials")
         if excess := int((data > tries).sum()):
             raise ValueError(
                 f"detections exceeds trials at {excess} pixels (by up to "

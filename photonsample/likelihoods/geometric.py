@@ -5,10 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..checks import Array
 from ..operators import Operator
-from .base import simulation
+from ..support import checks
+from ..support.checks import Array
+from .arguments import simulation, whole_numbers
 from .binomial import Detections
 
 
@@ -36,7 +36,7 @@ class Geometric(Detections):
         data = checks.as_tensor(waits, "waits")
         super().__init__(data, "waits", operator)
         advice = "Pass the number of trials up to the first detection, and 0 where unobserved."
-        data = self._whole_numbers(data, "waits", advice, advice)
+        data = whole_numbers(data, self.operator, "waits", advice)
         self._store((data > 0).double(), data, background, floor)
 
     @staticmethod

@@ -5,10 +5,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..checks import Array
 from ..operators import Operator
-from .base import Likelihood, simulation
+from ..support import checks
+from ..support.checks import Array
+from .arguments import observed, simulation, whole_numbers
+from .base import Likelihood
 
 
 class Poisson(Likelihood):
@@ -26,14 +27,15 @@ class Poisson(Likelihood):
     ) -> None:
         data = checks.as_tensor(counts, "counts")
         super().__init__(data, "counts", operator)
-        data = self._whole_numbers(
+        data = whole_numbers(
             data,
+            self.operator,
             "counts",
             "Pass the raw counts, and give the level you subtracted as background.",
             "Pass whole photon counts: convert detector units with their gain and offset.",
         )
         # Here `trials` is the share of the exposure that the data holds.
-        self._store(data, self._observed(data.new_ones(())), background, floor)
+        self._store(data, observed(data.new_ones(()), self.operator), background, floor)
 
     @staticmethod
     def simulate(

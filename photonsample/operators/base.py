@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..checks import Array, Shape, as_tensor
+from ..support.checks import Array, Shape, as_tensor
 
 
 class Operator(nn.Module):

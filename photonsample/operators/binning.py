@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .. import checks
-from ..checks import Shape
+from ..support import checks
+from ..support.checks import Shape
 from .base import Operator
 
 

@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..checks import Array, Shape
+from ..support import checks
+from ..support.checks import Array, Shape
 from .base import Operator
 from .boundary import BOUNDARIES, extend, fold
 from .stencil import Layout

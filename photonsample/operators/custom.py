@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..checks import Shape
+from ..support import checks
+from ..support.checks import Shape
 from .base import Operator
 
 Function = Callable[[Tensor], Tensor]

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .. import checks
-from ..checks import Array, Shape
+from ..support import checks
+from ..support.checks import Array, Shape
 from .base import Operator
 
 

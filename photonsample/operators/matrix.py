@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..checks import Array, Shape
+from ..support import checks
+from ..support.checks import Array, Shape
 from .base import Operator
 
 

@@ -3,8 +3,7 @@
 from functools import partial
 
 from .base import PRIORS, Prior, register_prior, resolve
-from .network import load_denoiser
-from .pnp import PnP
+from .pnp import PnP, load_denoiser
 from .smooth import SmoothTV
 from .tv import TV
 

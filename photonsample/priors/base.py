@@ -6,26 +6,22 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from .. import checks
-from ..archive import Stateful
 from ..likelihoods import Likelihood
+from ..support import checks
+from ..support.archive import Stateful
+from .roles import ForNoisyStates, ForProximalSamplers, ForTheRun, ForWeightSearch
 from .scales import SCALES
 
 
-class Prior(nn.Module, Stateful):
+class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForNoisyStates, ForTheRun):
     """A potential g(u) on the variable u of `scale`, shaped (chains, *image).
 
     A subclass gives `gradient` and `stiffness`, and `potential` if it has one. Both should be
-    proportional to `self.weight`; `weight=None` estimates it from the data.
+    proportional to `self.weight`; `weight=None` estimates it from the data. All else, in
+    `roles`, is optional.
     """
 
     weight: Tensor
-    fusable = False  # whether torch.compile is known to trace it
-    friction = 0.04  # per step of the kinetic sampler
-    cap: int | None = None  # a lower cap on gradients than the sampler's, for a costly prior
-    extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`
-    runaway = 1e9  # a chain has diverged once it is this many times brighter than the data
-    remedy = "Check the prior's gradient, and raise its stiffness."  # if a chain diverges
 
     def __init__(self, weight: float | None = 1.0, scale: str = "linear") -> None:
         super().__init__()
@@ -46,45 +42,6 @@ class Prior(nn.Module, Stateful):
         if self.given_weight is None:
             unit = likelihood.level if self.scale == "linear" else 1.0
             self.weight = torch.tensor(SCALES[self.scale].roughness / unit, dtype=torch.float64)
-
-    def gradient(self, u: Tensor) -> Tensor:
-        """The gradient of `potential`."""
-        raise NotImplementedError(f"{type(self).__name__} must define gradient(u).")
-
-    def stiffness(self) -> Tensor | float:
-        """1 / s², where s is how far the prior lets one pixel move with the others held."""
-        raise NotImplementedError(f"{type(self).__name__} must define stiffness().")
-
-    def potential(self, u: Tensor) -> Tensor:
-        """g(u), one value per chain, smoothed as far as `gradient` is."""
-        raise NotImplementedError(f"The prior {self.name} has no potential.")
-
-    def exact_potential(self, u: Tensor) -> Tensor:
-        """g(u) with no smoothing."""
-        return self.potential(u)
-
-    def virial(self, u: Tensor) -> Tensor:
-        """The mean over pixels and chains of u times the gradient. It is 1 at the best weight."""
-        return (u * self.gradient(u)).mean()
-
-    def envelope(self, smoothing: float) -> tuple[Callable[[Tensor], Tensor], float]:
-        """The smooth gradient that the paper's samplers follow, and its Lipschitz constant."""
-        return self.gradient, 4 * float(self.stiffness())
-
-    def envelope_potential(self, u: Tensor, gradient: Tensor, smoothing: float) -> Tensor:
-        """The potential whose gradient at u, from `envelope`, is `gradient`."""
-        return self.potential(u)
-
-    def first_guess(self, u: Tensor) -> Tensor:
-        """Where chains start, given a smoothed copy of the data."""
-        return u
-
-    def expect_no_noise(self) -> None:
-        """From here on, u is on its way to an optimum and is not a sample."""
-
-    def refine(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The sample to record for a chain at u; with no generator, u is an optimum."""
-        return u
 
     def settings(self) -> dict[str, object]:
         """What tells this prior from another of its kind, for summaries and checkpoints."""

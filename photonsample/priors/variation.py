@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from .. import checks
 from ..likelihoods import Likelihood
+from ..support import checks
 from .base import Prior
 
 KNEE = 0.1  # the kink at a difference of zero is rounded off below this many times 1 / weight

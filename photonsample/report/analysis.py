@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
 
-from ..archive import Tree
-from ..result import Result
+from ..inference.result import Result
+from ..support.archive import Tree
 from .panels import array, show
 
 

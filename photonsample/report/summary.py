@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
 
-from ..checks import Array, as_tensor
+from ..inference.result import Result
 from ..likelihoods import Binomial, Geometric, Likelihood
 from ..likelihoods.pooling import box_mean
-from ..result import Result
+from ..support.checks import Array, as_tensor
 from .panels import array, intensity_scale, show
 
 

@@ -13,8 +13,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .. import archive
-from ..archive import FilePath, Tree
+from ..support import archive
+from ..support.archive import FilePath, Tree
+from .migration import migrate
 from .ranks import Ranks
 
 FORMAT_VERSION = 2
@@ -49,11 +50,7 @@ class Checkpoint:
                 f"Cannot write the checkpoint: {self.path.parent} is not a writable folder."
             )
         if self.path.exists() and self.path.stat().st_size:
-            self.content, version = archive.read_versioned(self.path, "checkpoint", FORMAT_VERSION)
-            if version == 1:
-                self.content["first_release"] = True
-                for state in self.content["running"].values():
-                    state["warmup"]["steps"] = state["steps"]
+            self.content = migrate(*archive.read_versioned(self.path, "checkpoint", FORMAT_VERSION))
 
     @property
     def first_release(self) -> bool:

@@ -3,15 +3,17 @@
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..archive import Stateful, Tree
+from .. import backends
 from ..operators import Blur
 from ..samplers import Sampler
-from . import fuse
+from ..support import memory
+from ..support.archive import Stateful, Tree
+from .outcome import Sampled, Warmed
 from .plan import Plan
 from .ranks import Ranks
 from .recorder import Recorder, verdict
 from .warmup import Warmup
+from .watchdog import Watchdog
 
 FEWEST_STEPS = 4
 FEWEST_SAMPLES = 96  # per chain, before the diagnostics can end a run
@@ -35,10 +37,7 @@ class Run(Stateful):
         self.warmup = Warmup(chain, plan, ranks, steps)
         fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
         self.recorder = Recorder(plan.extras, ranks, len(chain.u), fourier)
-        likelihood = chain.posterior.likelihood
-        photons = float(likelihood.counts.sum())
-        first = float(likelihood.excess(chain.posterior.image(chain.u)).max())
-        self.allowance = 2 * max(first, chain.u[0].numel() + 50) + 0.2 * photons
+        self.backend, self.watchdog = backends.Backend(chain), Watchdog(chain, ranks)
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
 
@@ -47,46 +46,47 @@ class Run(Stateful):
 
     def block(self, compile: bool | None) -> None:
         """Take a few steps, and adapt or record."""
-        self._choose_path(compile)
+        self._choose_backend(compile)
         chain = self.chain
         stride = min(self.stride, -(-self.warmup.limit // 20)) if self.warming else self.stride
         steps = min(stride, self._left())
         for _ in range(steps):
-            chain.advance(chain.noise(self.generator))
+            self.backend.advance(self.backend.noise(self.generator))
         self.steps += steps
         self.used += steps * chain.cost
         if self.warming:
             self._adapt(steps)
-        elif self.recorder.add(self._sample(), self.used * self.chains):
-            self._check_finite()
+        elif self.recorder.add(self._sample(), self.used * self.chains, self.backend.count):
+            self.watchdog.check(self.used, self.warming)
             memory.release(chain.u.numel())
             if self.plan.goal == "converged" and self.recorder.batches.count >= FEWEST_SAMPLES:
-                self.done = verdict(self.recorder.summary())["mixed"]
+                self.done = verdict(self.recorder.summary()).mixed
         self.done = self.done or self._left() == 0
 
     def _sample(self) -> Tensor:
         return self.chain.posterior.sample(self.chain.u, self.generator)
 
-    def _choose_path(self, compile: bool | None) -> None:
+    def _choose_backend(self, compile: bool | None) -> None:
         if self.fused:
             return
         ahead = self.budget - self.used
         if self.plan.goal == "converged":
             # A run that has gone on this long will likely go on as long again.
             ahead = min(ahead, max(self.used, self.budget // 8))
-        self.fused = fuse.pays(self.chain, ahead) if compile is None else compile
+        self.fused = backends.pays(self.chain, ahead) if compile is None else compile
         if self.fused:
-            fuse.fuse(self.chain, self.recorder.histogram)
+            self.backend = backends.fastest(self.chain)
 
     def _adapt(self, steps: int) -> None:
         chain, warmup = self.chain, self.warmup
         self.recorder.warm(self._sample(), self.used * self.chains)
-        warmup.update(steps)
+        if warmup.search:
+            warmup.search.update(steps, self.backend)
         if self._left() <= self.reserve:  # tuning has spent gradients that were meant for steps
             warmup.end_at(self.steps)
         window_ends = warmup.window_ends(self.steps)
         if window_ends:
-            self._check_finite()
+            self.watchdog.check(self.used, self.warming)
             self.warming = not warmup.is_over(self.steps, chain.posterior.image(chain.u))
         if self._left() > 2 * self.stride + 1:
             self.used += chain.adapt(self.steps, warmup.limit)
@@ -99,48 +99,26 @@ class Run(Stateful):
             if self.plan.goal == "score":
                 self.budget = min(self.budget, self.used + self.plan.scoring)
 
-    def _check_finite(self) -> None:
-        posterior = self.chain.posterior
-        brightness = self.ranks.mean(posterior.image(self.chain.u).abs().mean())
-        if not brightness < self.prior.runaway * posterior.likelihood.level or self._ran_away():
-            raise FloatingPointError(
-                f"The {self.chain.name} chain diverged within {self.used} gradients. "
-                f"{posterior.prior.remedy} Or give the sampler a smaller step."
-            )
-
-    def _ran_away(self) -> bool:
-        """Whether a chain has gained far more light than the data has, against its prior's will.
-
-        In a settled chain the virials of data and prior add up to 1 a pixel. So unless the prior
-        pulls the image up, the excess is at most about one photon a pixel.
-        """
-        if self.warming:  # a poor start overshoots, and comes back
-            return False
-        u, posterior = self.chain.u, self.chain.posterior
-        excess = float(posterior.likelihood.excess(posterior.image(u)).max())
-        away = excess > self.allowance and float(self.prior.virial(u)) > 0
-        return bool(self.ranks.total(torch.tensor(int(away))))
-
-    def finish(self) -> Tree:
-        """What the run found."""
-        self._check_finite()
-        found = {
-            "gradients": self.used * self.chains,
-            "warmup_gradients": self.warmup_gradients,
-            "weight": float(self.prior.weight),
-            "settled": self.warmup.settled,
-            "drift": self.warmup.drift,
-            "compiled": fuse.is_fused(self.chain),
-            "sampler": self.chain.given | self.chain.summary(),
-            "u": self.chain.u,
-        }
-        if self.plan.goal == "weight":
-            return found
-        return (
-            found
-            | {"last": self._sample()[0]}
-            | self.recorder.finish(self.stride * self.chain.cost)
+    def warmed(self) -> Warmed:
+        """Where the run stands."""
+        self.watchdog.check(self.used, self.warming)
+        search = self.warmup.search
+        return Warmed(
+            u=self.chain.u,
+            weight=float(self.prior.weight),
+            settled=search.settled if search else True,
+            drift=search.drift if search else 0.0,
+            gradients=self.used * self.chains,
+            warmup_gradients=self.warmup_gradients,
+            compiled=self.backend.compiled,
+            sampler=self.chain.given | self.chain.summary(),
         )
+
+    def sampled(self) -> Sampled:
+        """All that the run found."""
+        warmed, last = self.warmed(), self._sample()[0]
+        kept = self.recorder.finish(self.stride * self.chain.cost)
+        return Sampled(**vars(warmed), **vars(kept), last=last)
 
     def _tensors(self) -> dict[str, Tensor]:
         prior = self.prior.named_buffers(prefix="prior", recurse=False)
@@ -155,4 +133,4 @@ class Run(Stateful):
             tensor.copy_(state["chain"][name])
         self.generator.set_state(state["random"].cpu())
         if self.fused:
-            fuse.fuse(self.chain, self.recorder.histogram)
+            self.backend = backends.fastest(self.chain)

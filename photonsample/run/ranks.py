@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import archive
-from ..archive import Tree
+from ..support import archive
+from ..support.archive import Tree
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..archive import Stateful, Tree
 from ..stats import intervals
 from ..stats.analysis import Analysis
 from ..stats.moments import Batches, Moments, Summary
 from ..stats.trace import Trace, thin
+from ..support import memory
+from ..support.archive import Stateful, Tree
+from .outcome import Kept, Mixing
 from .plan import Extras, Function
 from .ranks import Ranks
 
@@ -23,11 +24,10 @@ def evaluate(function: Function, images: Tensor) -> Tensor:
     return torch.stack(values).double()
 
 
-def verdict(summary: Summary) -> Tree:
-    """Whether the typical pixel and the worst one are both sampled well enough."""
+def verdict(summary: Summary) -> Mixing:
+    """Hold the diagnostics to their targets."""
     error, rhat = float(summary.ess.reciprocal().mean().sqrt()), float(summary.rhat.max())
-    mixed = error <= TARGET_ERROR and rhat <= WORST_RHAT
-    return {"mixed": mixed, "mean_error": error, "worst_rhat": rhat}
+    return Mixing(error <= TARGET_ERROR and rhat <= WORST_RHAT, error, rhat)
 
 
 class Recorder(Stateful):
@@ -59,10 +59,10 @@ class Recorder(Stateful):
             if self.extras.intervals:
                 self.histogram.begin(mean, variance)
 
-    def add(self, x: Tensor, gradients: int) -> bool:
+    def add(self, x: Tensor, gradients: int, counter: intervals.Counter = intervals.count) -> bool:
         """Take a sample, and say whether the diagnostics have changed."""
         if self.extras.intervals:
-            self.histogram.add(x)
+            self.histogram.add(x, counter)
         for name, trace in self.traces.items():
             if trace.due():
                 function = self.extras.track.get(name)
@@ -77,7 +77,7 @@ class Recorder(Stateful):
         """Of all processes' chains."""
         return self.batches.summary(self.ranks.total)
 
-    def finish(self, gradients_per_sample: int) -> Tree:
+    def finish(self, gradients_per_sample: int) -> Kept:
         """All that was kept, merged over the processes."""
         memory.release(self.batches.squares.numel())
         summary = self.summary()
@@ -89,12 +89,17 @@ class Recorder(Stateful):
         if self.analysis:
             own["analysis"] = self.analysis.finish(gradients_per_sample)
         parts = self.ranks.gather(own, summary.mean.device)
-        found = parts[0] | vars(summary) | {"diagnostics": verdict(summary)}
-        found["traces"] = {
-            name: torch.cat([p["traces"][name] for p in parts]) for name in self.traces
-        }
-        if self.extras.intervals and len(parts) > 1:
-            found["histogram"] = intervals.merge([part["histogram"] for part in parts])
+        histogram = samples = None
+        if self.extras.intervals:
+            tables = [part["histogram"] for part in parts]
+            histogram = intervals.merge(tables) if len(parts) > 1 else tables[0]
         if self.extras.samples:
-            found["samples"] = thin(torch.cat([p["samples"] for p in parts]), self.extras.samples)
-        return found
+            samples = thin(torch.cat([part["samples"] for part in parts]), self.extras.samples)
+        return Kept(
+            **vars(summary),
+            diagnostics=verdict(summary),
+            traces={name: torch.cat([p["traces"][name] for p in parts]) for name in self.traces},
+            histogram=histogram,
+            samples=samples,
+            analysis=parts[0].get("analysis"),
+        )

@@ -1,6 +1,6 @@
 """Markov chains on the posterior."""
 
-from .. import checks
+from ..support import checks
 from .base import Sampler
 from .kinetic import Kinetic
 from .myula import MYULA

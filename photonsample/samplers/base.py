@@ -1,14 +1,17 @@
 """What every sampler provides."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .. import checks
-from ..modules import clone
 from ..posterior import Posterior
+from ..support import checks
+from ..support.copies import clone
 from .noise import fill_cheaply
+
+Kernel = Callable[..., Any]
 
 
 class Sampler(nn.Module):
@@ -26,6 +29,7 @@ class Sampler(nn.Module):
     stride = 100  # steps between samples that differ enough to be worth recording
     cap = 200_000  # gradients per chain, when running until converged
     burn_in: float | None = 0.05  # share of the run; None: until the chain has settled
+    traceable = True  # whether torch.compile can be tried on `kernel`
     posterior: Posterior
     u: Tensor
 
@@ -60,10 +64,14 @@ class Sampler(nn.Module):
 
     def advance(self, noise: Tensor) -> None:
         """Take one step, in place."""
-        self.kernel(noise)
+        self.advance_with(self.kernel, noise)
+
+    def advance_with(self, kernel: Kernel, noise: Tensor) -> None:
+        """The same, with a function that stands for `self.kernel`."""
+        kernel(noise)
 
     def kernel(self, *inputs: Any) -> Any:
-        """The part of a step that the fast path compiles. It never reads from the device."""
+        """The part of a step that a back end speeds up. It never reads from the device."""
         raise NotImplementedError
 
     def adapt(self, steps: int, total: int) -> int:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .. import checks
+from ..support import checks
 from .base import Sampler, reflect
 
 LARGEST_KICK = 5.0  # in units of the thermal velocity; a settled chain stays far below it

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from .. import checks
-from .proximal import Proximal
+from ..support import checks
+from .proximal import Force, Proximal
 
 
 class MYULA(Proximal):
@@ -36,8 +36,8 @@ class MYULA(Proximal):
         super().prepare()
         self.warn_if_biased(self.step)
 
-    def kernel(self, noise: Tensor) -> None:
-        u, gradient = self.u, self.gradient(self.u)
+    def move(self, force: Force, noise: Tensor) -> None:
+        u, gradient = self.u, force(self.u)
         if self.boundary == "penalty":
             gradient.add_(u.clamp_max(0), alpha=1 / (self.penalty or 2 * self.step))
         u.sub_(gradient, alpha=self.step).add_(noise[0], alpha=math.sqrt(2 * self.step))

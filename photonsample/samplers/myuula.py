@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .. import checks
+from ..support import checks
 from .base import reflect
-from .proximal import Proximal
+from .proximal import Force, Proximal
 
 
 class MYUULA(Proximal):
@@ -50,8 +50,8 @@ class MYUULA(Proximal):
         self.noise_x = math.sqrt(max(var_x - self.noise_shared**2, 0))
         self.warn_if_biased(self.pull_x)
 
-    def kernel(self, noise: Tensor) -> None:
-        u, velocity, gradient = self.u, self.velocity, self.gradient(self.u)
+    def move(self, force: Force, noise: Tensor) -> None:
+        u, velocity, gradient = self.u, self.velocity, force(self.u)
         shared, own = noise[0], noise[1]
         u.add_(velocity, alpha=self.coast).sub_(gradient, alpha=self.pull_x)
         u.add_(shared, alpha=self.noise_shared).add_(own, alpha=self.noise_x)

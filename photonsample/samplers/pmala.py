@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..fastmath import expm1
 from ..posterior import Posterior
 from ..priors import Prior
+from ..support.fastmath import expm1
+from .base import Kernel
 from .proximal import Proximal
 
 TARGET = 0.57
@@ -62,8 +63,8 @@ class PMALA(Proximal):
         noise[:, -1].uniform_(generator=generator)
         return noise
 
-    def advance(self, noise: Tensor) -> None:
-        self.kernel(noise, (2 * self.delta).sqrt())  # compiled, the root would be taken per pixel
+    def advance_with(self, kernel: Kernel, noise: Tensor) -> None:
+        kernel(noise, (2 * self.delta).sqrt())  # compiled, the root would be taken per pixel
 
     def kernel(self, noise: Tensor, spread: Tensor) -> None:
         u, delta = self.u, self.delta

@@ -1,11 +1,15 @@
 """What the paper's four samplers share: the smoothed posterior and its Lipschitz constant."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
-from .. import checks
+from ..support import checks
 from .base import Sampler
+
+Force = Callable[[Tensor], Tensor]
 
 
 class Proximal(Sampler):
@@ -32,6 +36,11 @@ class Proximal(Sampler):
     def gradient(self, u: Tensor) -> Tensor:
         """The gradient of the smoothed potential."""
         return self.posterior.data_gradient(u).add_(self.envelope(u))
+
+    def kernel(self, *inputs: Any) -> Any:
+        return self.move(self.gradient, *inputs)
+
+    move: Callable[..., Any]  # `kernel`, with the function that gives the gradient passed first
 
     def warn_if_biased(self, step: float) -> None:
         """δ_max is only a limit of stability: a step must also be small beside the variance."""

@@ -6,8 +6,9 @@ import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
-from .. import checks
-from .proximal import Proximal
+from ..support import checks
+from .base import Kernel
+from .proximal import Force, Proximal
 
 
 class SKROCK(Proximal):
@@ -51,18 +52,18 @@ class SKROCK(Proximal):
         rows += [(self.step * w1 * ratio, w0 * ratio) for ratio in ratios]
         self.register_buffer("coefficients", self.u.new_tensor(rows))
 
-    def advance(self, noise: Tensor) -> None:
+    def advance_with(self, kernel: Kernel, noise: Tensor) -> None:
         first, *others = self.coefficients.unbind()
         # The probe is reflected too, or its rate could be negative.
         probe = torch.add(self.u, noise[0], alpha=self.probe).abs_()
         older, newer = (
             self.u,
-            self.kernel(probe, torch.add(self.u, noise[0], alpha=self.kick), first),
+            kernel(probe, torch.add(self.u, noise[0], alpha=self.kick), first),
         )
         for row in others:
-            older, newer = newer, self.kernel(newer, older, row)
+            older, newer = newer, kernel(newer, older, row)
         self.u.copy_(newer)
 
-    def kernel(self, at: Tensor, older: Tensor, row: Tensor) -> Tensor:
+    def move(self, force: Force, at: Tensor, older: Tensor, row: Tensor) -> Tensor:
         # ν at + (1 - ν) older, written so that round-off cannot make a still image drift.
-        return self.gradient(at).mul_(-row[0]).addcmul_(at - older, row[1]).add_(older).abs_()
+        return force(at).mul_(-row[0]).addcmul_(at - older, row[1]).add_(older).abs_()

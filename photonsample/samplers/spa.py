@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from .. import checks
 from ..likelihoods import Poisson
 from ..operators import Blur, Identity
 from ..posterior import Posterior
 from ..priors import TV
-from .base import Sampler
+from ..support import checks
+from .base import Kernel, Sampler
 
 
 class SPA(Sampler):
@@ -61,8 +61,8 @@ class SPA(Sampler):
         self.register_buffer("copies", torch.stack([likelihood.operator(self.u), self.u, self.u]))
         self.register_buffer("gaps", torch.zeros_like(self.copies))
 
-    def advance(self, noise: Tensor) -> None:
-        self.u.copy_(self.posterior.likelihood.operator.solve(self.kernel(noise), 2.0, self.u))
+    def advance_with(self, kernel: Kernel, noise: Tensor) -> None:
+        self.u.copy_(self.posterior.likelihood.operator.solve(kernel(noise), 2.0, self.u))
 
     def kernel(self, noise: Tensor) -> Tensor:
         """Renew the copies and gaps. Returns the b for which (AᵀA + 2)⁻¹ b is a draw of x."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..archive import Stateful, Tree
+from ..support.archive import Stateful, Tree
 from .metrics import nrmse
 from .moments import Moments
 from .trace import Trace, thin

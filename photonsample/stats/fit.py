@@ -7,9 +7,9 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .. import memory
 from ..likelihoods import Geometric, Likelihood, Poisson
 from ..likelihoods.pooling import box_sum
+from ..support import memory
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
 SIGNIFICANT = 5.0  # stds of the replicates

@@ -4,14 +4,17 @@ Bins are laid on the fourth root of the intensity, where even a dark pixel's pos
 symmetric. They are a fifth of a std wide at the centre and widen outward to cover every value.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ..archive import Stateful, Tree
+from ..support.archive import Stateful, Tree
 
 BINS = 32
 REACH = 3.0  # in stds: where the bins start to widen
 FULL = 2**15 - 1  # counts are int16
+Counter = Callable[[Tree, Tensor], None]  # `count`, or a back end's twin of it
 
 
 def root(x: Tensor) -> Tensor:
@@ -38,7 +41,6 @@ class Histogram(Stateful):
     def __init__(self) -> None:
         self.seen, self.taken, self.stride = 0, 0, 1
         self.centre = self.width = self.lowest = self.highest = self.counts = torch.empty(0)
-        self.count = count  # the fast path has its own
 
     def begin(self, mean: Tensor, variance: Tensor) -> None:
         """Lay the bins, from a rough mean and variance of `root(x)`."""
@@ -49,7 +51,7 @@ class Histogram(Stateful):
         self.lowest, self.highest = torch.full_like(mean, torch.inf), torch.zeros_like(mean)
         self.counts = torch.zeros(*mean.shape, BINS, dtype=torch.int16, device=mean.device)
 
-    def add(self, x: Tensor) -> None:
+    def add(self, x: Tensor, counter: Counter = count) -> None:
         """Take one sample of every chain, or skip it once the run is long."""
         self.seen += 1
         if (self.seen - 1) % self.stride:
@@ -61,7 +63,7 @@ class Histogram(Stateful):
         elif self.seen == 200 and self.stride == 1:
             self.stride = 2  # neighbouring samples are alike; later ones just count for less
         self.taken += len(x)
-        self.count(self.table(), x)
+        counter(self.table(), x)
 
     def table(self) -> Tree:
         """What `quantile` needs."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..archive import Stateful
+from ..support.archive import Stateful
 
 Total = Callable[[Tensor], Tensor]  # adds a tensor up over the processes of a run
 BATCHES = 12

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..archive import Stateful
+from ..support.archive import Stateful
 from .moments import Batches
 
 

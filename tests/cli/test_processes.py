@@ -13,8 +13,8 @@ import pytest
 from problems import counted, same
 
 import photonsample as ps
-from photonsample import archive
 from photonsample.cli import main
+from photonsample.support import archive
 
 ROOT = Path(__file__).parents[2]
 

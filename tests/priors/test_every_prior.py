@@ -79,3 +79,28 @@ def test_unknown_names_list_the_known_ones():
         ps.TV(scale="cubic")
     with pytest.raises(ValueError, match="weight must be positive"):
         ps.TV(0)
+
+
+def test_a_subclass_may_extend_any_method_of_the_first_release():
+    used = set()
+
+    class Mine(ps.Prior):
+        friction, cap = 0.1, 300
+
+        def gradient(self, u):
+            return self.weight * (u - 1)
+
+        def potential(self, u):
+            return self.weight / 2 * (u - 1).square().flatten(1).sum(1)
+
+        def stiffness(self):
+            return self.weight
+
+    def extended(name):
+        return lambda self, *args: used.add(name) or getattr(super(Mine, self), name)(*args)
+
+    names = {"virial", "envelope", "envelope_potential", "first_guess", "refine", "prepare"}
+    for name in names:
+        setattr(Mine, name, extended(name))
+    assert quiet(counted(), Mine(None), ps.PMALA(smoothed=True)).gradients <= 300
+    assert used == names

@@ -11,7 +11,7 @@ from problems import counted, quiet, scene
 from torch import nn
 
 import photonsample as ps
-from photonsample.priors.network import Denoiser
+from photonsample.priors.pnp.network import Denoiser
 from photonsample.stats.metrics import psnr
 
 SHAPE = (27, 22)

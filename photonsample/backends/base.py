@@ -1,0 +1,63 @@
+"""What the loop asks of a back end, and the eager one that defines the answers."""
+
+import torch
+from torch import Tensor
+
+from ..samplers import Sampler
+from ..stats import intervals
+from ..support.archive import Tree
+
+# In seconds, measured on two x86 cores. The choice rests on the problem alone, never on the clock
+# or on what is cached: back ends round differently, and a seed has to reproduce a run.
+SAVED_PER_GRADIENT = 2e-4
+SAVED_PER_PIXEL = 7e-9
+SAVED_PER_PIXEL_ON_GPU = 4e-10  # not measured: 400 bytes of eager traffic, at 1 TB/s
+
+
+class Unavailable(Exception):
+    """A back end cannot be built on this machine."""
+
+    def warning(self) -> str:
+        """What to tell the user."""
+        return f"Could not compile the step, so it runs slower: {str(self).splitlines()[0][:200]}"
+
+
+class Backend:
+    """Steps one batch of chains in plain PyTorch. A subclass does the same work faster."""
+
+    compiled = False
+
+    def __init__(self, chain: Sampler) -> None:
+        self.chain = chain
+
+    @classmethod
+    def covers(cls, chain: Sampler) -> bool:
+        """Whether it can run this chain."""
+        return True
+
+    @classmethod
+    def pays(cls, chain: Sampler, gradients: int) -> bool:
+        """Whether this many gradients per chain repay the time that it takes to build."""
+        return False
+
+    def noise(self, generator: torch.Generator) -> Tensor:
+        """The random numbers for one step."""
+        return self.chain.noise(generator)
+
+    def advance(self, noise: Tensor) -> None:
+        """Take one step, in place."""
+        self.chain.advance(noise)
+
+    def virial(self) -> Tensor:
+        """The prior's, at the chains' state."""
+        return self.chain.virial()
+
+    def count(self, table: Tree, x: Tensor) -> None:
+        """Add samples to the histogram behind the intervals."""
+        intervals.count(table, x)
+
+
+def seconds_saved(chain: Sampler, gradients: int) -> float:
+    """About what a fast back end gains over the eager one."""
+    per_pixel = SAVED_PER_PIXEL if chain.u.is_cpu else SAVED_PER_PIXEL_ON_GPU
+    return gradients * (SAVED_PER_GRADIENT + per_pixel * chain.u.numel())

@@ -1,0 +1,9 @@
+"""The fast path on a CPU: C++ twins of the methods in which a TV chain spends its time.
+
+They are built on first use, and take the same random numbers as the PyTorch code, which stays
+the definition of every step and is what the tests hold them to.
+"""
+
+from .backend import Kernels
+
+__all__ = ["Kernels"]

@@ -1,0 +1,77 @@
+"""The last stage: has the run converged, and does the model fit?"""
+
+from ..run.outcome import Sampled
+from ..run.recorder import TARGET_ERROR, WORST_RHAT
+from ..run.runner import Runner
+from ..samplers import Kinetic, Sampler
+from ..stats import fit
+from ..support import memory
+from ..support.records import to_tree
+from .choose import Choice
+from .result import Result
+from .settings import Settings
+
+
+def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) -> Result:
+    """The result, with its verdict and its warnings."""
+    posterior = choice.posterior
+    likelihood, prior = posterior.likelihood, posterior.prior
+    check = runner.agree(fit.check(likelihood, found.mean, found.last, runner.generator("check")))
+    memory.release(found.last.numel())
+    converged = found.diagnostics.mixed and found.settled
+    notes = [] if converged else [_advice(found, settings.sampler)]
+    assert found.histogram is not None
+    return Result(
+        mean=found.mean,
+        std=found.std,
+        error=found.error,
+        ess=found.ess,
+        rhat=found.rhat,
+        residual=likelihood.residual(likelihood.rate(found.mean)),
+        prior=prior.name,
+        weight=prior.given_weight or found.weight,
+        gradients=found.gradients,
+        converged=converged,
+        seed=runner.seed,
+        warnings=notes + ([] if check.ok else [fit.advice(check)]),
+        details={
+            "model": type(likelihood).__name__.lower(),
+            "floor": likelihood.floor,
+            "level": float(posterior.scale.level),
+            "prior": prior.settings(),
+            "scores": {name: to_tree(standing) for name, standing in choice.scores.items()},
+            "sampler": found.sampler,
+            "chains": settings.chains,
+            "warmup_gradients": found.warmup_gradients,
+            "compiled": found.compiled,
+            "diagnostics": {
+                "mean_error": found.diagnostics.mean_error,
+                "worst_rhat": found.diagnostics.worst_rhat,
+                "weight_settled": found.settled,
+                "weight_drift": found.drift,
+            },
+            "fit": to_tree(check),
+        },
+        traces=found.traces,
+        histogram=found.histogram,
+        samples=found.samples,
+        analysis=found.analysis,
+    )
+
+
+def _advice(found: Sampled, sampler: Sampler) -> str:
+    error, rhat = found.diagnostics.mean_error, found.diagnostics.worst_rhat
+    causes = []
+    if error > TARGET_ERROR:
+        causes.append(f"the mean's Monte Carlo error is {error:.2f} std (target {TARGET_ERROR})")
+    if rhat > WORST_RHAT:
+        causes.append(f"the worst pixel has R-hat {rhat:.2f} (target {WORST_RHAT})")
+    more = max(found.gradients * max(3, 1.5 * (error / TARGET_ERROR) ** 2), 5000)
+    remedies = [f"Run again with gradients={float(f'{more:.1g}'):.0f}"]
+    if not found.settled:
+        causes.append("the prior's weight had not settled")
+        remedies.append("give the prior a weight")
+    if not isinstance(sampler, Kinetic):
+        remedies.append('use sampler="kinetic"')
+    why, what = "; ".join(causes), ", or ".join(remedies)
+    return f"Not converged after {found.gradients} gradients: {why}. {what}."

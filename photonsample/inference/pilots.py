@@ -1,0 +1,152 @@
+"""Scoring priors on photons that their fits never saw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..likelihoods import Likelihood
+from ..posterior import Posterior, placed
+from ..priors import Prior, SmoothTV, resolve
+from ..run.plan import Extras, Plan
+from ..run.ranks import Ranks
+from ..run.runner import Runner
+from ..samplers import Kinetic
+from ..support import checks, memory
+
+SHARE = 0.8  # of the data, for fitting
+PILOT = 3000  # gradients, at most; most pilot runs need 800
+ISOLATED = 0.5  # true point sources have an `isolation` above 0.6, and beads below 0.4
+# More held-out deviance than beads gain, for TV and SmoothTV: a pixel, or in dim light a photon.
+BEADS = (0.1, 0.01)
+BRIGHTEST = 24  # pixels
+
+
+class Score(float):
+    """Held-out deviance per pixel; lower is better.
+
+    `difference` is the excess over the best prior's, and `error` its standard error.
+    """
+
+    difference: float
+    error: float
+
+    def __new__(cls, deviance: float, difference: float = 0.0, error: float = 0.0) -> Self:
+        score = super().__new__(cls, deviance)
+        score.difference, score.error = difference, error
+        return score
+
+    def __repr__(self) -> str:
+        return f"{float(self):.5f} ({self.difference:+.5f} ± {self.error:.5f})"
+
+
+def labels(priors: Sequence[Prior]) -> list[str]:
+    """Each prior's name, numbered where several share one."""
+    names = [prior.name for prior in priors]
+    return [
+        name if names.count(name) == 1 else f"{name} #{names[: i + 1].count(name)}"
+        for i, name in enumerate(names)
+    ]
+
+
+def handicap(prior: Prior, fitted: Likelihood, mean: Tensor) -> float:
+    """How much better this prior's score must be than another's, for its image to be better."""
+    if prior.scale != "log" or isolation(fitted, mean) > ISOLATED:
+        return 0.0
+    held = float(fitted.counts.sum()) * (1 - SHARE) / SHARE
+    return BEADS[isinstance(prior, SmoothTV)] * min(1.0, held / fitted.counts.numel())
+
+
+def isolation(likelihood: Likelihood, image: Tensor) -> float:
+    """How much of the blurred light around the brightest pixels is their own, from 0 to 1.
+
+    A log scale gathers any bright structure into points, and held-out photons cannot tell,
+    because the blur hides it. But points that stand in for a line or a disc overlap once they
+    are blurred, and true point sources do not.
+    """
+    operator, top = likelihood.operator, image.flatten().topk(min(BRIGHTEST, image.numel()))
+    signal, shares = operator(image), []
+    for index, value in zip(top.indices, top.values, strict=True):
+        point = torch.zeros_like(image)
+        point.view(-1)[index] = value
+        own = operator(point)
+        shares.append(own.square().sum() / (own * signal).sum().clamp_min(1e-30))
+    return float((torch.stack(shares) * top.values).sum() / top.values.sum())
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A short run of one prior: each held-out pixel's deviance, and where the run ended."""
+
+    deviance: Tensor
+    weight: float
+    gradients: int
+    u: Tensor
+    handicap: float = 0.0
+
+
+def run_pilots(
+    likelihood: Likelihood, priors: Sequence[Prior], gradients: int, runner: Runner
+) -> list[Pilot]:
+    """Fit each prior to the same share of the data, and score it on the rest."""
+    fitted, held = likelihood.split(SHARE, runner.generator("split", shared=True))
+    if not fitted.trials.any() or not held.trials.any():
+        raise ValueError('There is too little data to hold any out. Name a prior, such as "tv".')
+
+    def pilot(index: int, solo: Runner) -> Pilot:
+        prior = priors[index]
+        plan = Plan(
+            gradients, "score", prior.given_weight is None, Extras(samples=held.scoring_samples)
+        )
+        found = solo.sample("fit", Kinetic().start(Posterior(fitted, prior)), plan)
+        deviance = held.held_out_deviance(found.mean, found.samples).float()
+        extra = 0.0 if likelihood.first_release else handicap(prior, fitted, found.mean)
+        return Pilot(deviance, found.weight, found.gradients, found.u, extra)
+
+    pilots = runner.share([f"pilot {label}" for label in labels(priors)], Pilot, pilot)
+    seen = (held.trials > 0).expand_as(held.counts)
+    return [replace(one, deviance=one.deviance[seen]) for one in pilots]
+
+
+def scores_of(pilots: Sequence[Pilot]) -> list[Score]:
+    """Each pilot's score, beside the best."""
+    deviances = [pilot.deviance.double() for pilot in pilots]
+    best = min(deviances, key=lambda deviance: float(deviance.mean()))
+    return [
+        Score(
+            float(d.mean()),
+            float((d - best).mean()),
+            float((d - best).std(correction=0)) / len(d) ** 0.5,
+        )
+        for d in deviances
+    ]
+
+
+def compare(
+    likelihood: Likelihood,
+    priors: Sequence[str | Prior] = ("tv", "sqrt-tv", "log-tv"),
+    *,
+    gradients: int = PILOT,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+) -> dict[str, Score]:
+    """Fit each prior to 80% of the data, in up to `gradients`, and score it on the rest.
+
+    Returns the scores by name, in the order given. `min(scores, key=scores.get)` is the best.
+    """
+    likelihood = placed(likelihood, device)
+    if isinstance(priors, str | Prior) or not priors:
+        raise ValueError('priors must be a list of one or more, such as ["tv", "log-tv"].')
+    candidates = [resolve(prior) for prior in priors]
+    for prior in candidates:
+        Posterior(likelihood, prior)  # so that a bad one fails before any has run
+    memory.require(likelihood.counts.numel())
+    runner = Runner(seed, likelihood.counts.device, Ranks(), progress, None)
+    with runner.running():
+        pilots = run_pilots(
+            likelihood, candidates, checks.integer(gradients, "gradients", 20), runner
+        )
+    return dict(zip(labels(candidates), scores_of(pilots), strict=True))

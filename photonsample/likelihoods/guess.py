@@ -1,0 +1,35 @@
+"""What the data says before any prior is used: its floor, its level and a first image."""
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..support.checks import Shape
+from .pooling import box_mean, darkest
+
+
+def default_floor(counts: Tensor, trials: Tensor, mean_rate: float) -> float:
+    """A rate far below that around any photon, yet not so low that steps must be tiny."""
+    return min(0.01 * mean_rate, 0.1 * darkest(counts, trials))
+
+
+def level(operator: Operator, shape: Shape, seen: Tensor, background: Tensor, rate: float) -> float:
+    """A rough mean of the image, given the mean rate at the pixels that are `seen`."""
+    gain = float(operator(background.new_ones(shape))[seen].mean())
+    source = max(rate - float(background.expand_as(seen)[seen].mean()), 0.05 * rate)
+    if not 1e-15 * gain < source < 1e15 * gain:
+        raise ValueError(
+            f"A flat image of 1 gives a rate of {gain:g}, and the data suggests {source:g}: "
+            "too far apart for float32. Rescale the exposure or operator."
+        )
+    return source / gain
+
+
+def image(operator: Operator, shape: Shape, seen: Tensor, signal: Tensor, level: float) -> Tensor:
+    """A smooth, positive image that would give about this signal."""
+    guess = operator.adjoint(seen * signal).clamp_min(0)
+    reach = operator.adjoint(seen * operator(signal.new_ones(shape))).clamp_min(0)
+    # A pixel that no data sees takes after its neighbours, or else the mean level.
+    extra = 1e-6 * reach.max()
+    guess = guess + 1e-3 * box_mean(guess, 5) + extra * level
+    return torch.div(guess, reach + 1e-3 * box_mean(reach, 5) + extra)

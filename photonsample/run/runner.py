@@ -1,0 +1,126 @@
+"""What the stages of one call share: the seed, the processes, the checkpoint and progress."""
+
+import contextlib
+import copy
+import secrets
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from ..samplers import Sampler
+from ..support import archive, checks
+from ..support.records import Record, from_tree, to_tree
+from .checkpoint import Checkpoint
+from .loop import Run
+from .outcome import Sampled, Warmed
+from .plan import Plan
+from .ranks import Ranks
+
+
+class Runner:
+    """A stage's name gives it its random numbers, and its place in a checkpoint."""
+
+    def __init__(
+        self,
+        seed: int | None,
+        device: torch.device,
+        ranks: Ranks,
+        progress: bool,
+        compile: bool | None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.device, self.ranks, self.compile, self.checkpoint = device, ranks, compile, checkpoint
+        self.progress = progress and ranks.rank == 0
+        self.prefix = ""
+        if seed is None and checkpoint:
+            seed = checkpoint.content["seed"]
+        own = secrets.randbits(32) if seed is None else checks.integer(seed, "seed", 0)
+        self.seed: int = ranks.gather({"seed": own}, device)[0]["seed"]
+        if checkpoint:
+            checkpoint.content["seed"] = self.seed
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Wraps a whole job."""
+        with torch.no_grad(), contextlib.ExitStack() as stack:
+            if self.checkpoint:
+                stack.enter_context(self.checkpoint.catching_signals())
+            yield
+            if self.checkpoint:  # so that a failure to write the result loses nothing
+                self.checkpoint.save({})
+                self.checkpoint.stop_if_asked()
+
+    def generator(self, name: str, shared: bool = False) -> torch.Generator:
+        """The random numbers of a stage: this process's own, unless `shared`."""
+        key = [
+            self.seed,
+            zlib.crc32((self.prefix + name).encode()),
+            0 if shared else self.ranks.rank,
+        ]
+        seed = int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])
+        return torch.Generator(self.device).manual_seed(seed)
+
+    def agree(self, record: Record) -> Record:
+        """The first process's record."""
+        return from_tree(type(record), self.ranks.gather(to_tree(record), self.device)[0])
+
+    def once(self, name: str, kind: type[Record], work: Callable[[], Record]) -> Record:
+        """The outcome of `work`, from the checkpoint if it has been done before."""
+        if not self.checkpoint:
+            return work()
+        finished, name = self.checkpoint.content["finished"], self.prefix + name
+        if name not in finished:
+            finished[name] = to_tree(work())
+            for part in [key for key in finished if key.startswith(f"{name}: ")]:
+                del finished[part]
+        return from_tree(kind, archive.moved(finished[name], self.device))
+
+    def share(
+        self, names: Sequence[str], kind: type[Record], work: Callable[[int, "Runner"], Record]
+    ) -> list[Record]:
+        """Deal independent tasks out to the processes, and give every process all outcomes."""
+        outcomes = {}
+        for index in range(self.ranks.rank, len(names), self.ranks.size):
+            solo = copy.copy(self)
+            solo.ranks, solo.prefix = Ranks(), f"{self.prefix}{names[index]}: "
+            outcomes[str(index)] = to_tree(
+                self.once(names[index], kind, partial(work, index, solo))
+            )
+        for part in self.ranks.gather(outcomes, self.device):
+            outcomes |= part
+        return [from_tree(kind, outcomes[str(index)]) for index in range(len(names))]
+
+    def warm(self, name: str, chain: Sampler, plan: Plan) -> Warmed:
+        """Run chains to the end of their warm-up, or go on with them from the checkpoint."""
+        return self.once(name, Warmed, lambda: self._run(name, chain, plan).warmed())
+
+    def sample(self, name: str, chain: Sampler, plan: Plan) -> Sampled:
+        """The same, to the end of their sampling."""
+        return self.once(name, Sampled, lambda: self._run(name, chain, plan).sampled())
+
+    def _run(self, name: str, chain: Sampler, plan: Plan) -> Run:
+        run = Run(chain, plan, self.generator(name), self.ranks)
+        checkpoint, name = self.checkpoint, self.prefix + name
+        if checkpoint:
+            if name in checkpoint.content["running"]:
+                run.restore(archive.moved(checkpoint.content["running"].pop(name), self.device))
+            if self.ranks.mean(torch.tensor(run.steps, dtype=torch.float64)) != run.steps:
+                raise ValueError(
+                    "The processes' checkpoints are from different moments of the run."
+                )
+        total, used = run.budget * run.chains, run.used * run.chains
+        with tqdm(
+            desc=name, total=total, initial=used, unit=" gradients", disable=not self.progress
+        ) as bar:
+            while not run.done:
+                run.block(self.compile)
+                bar.update(run.used * run.chains - bar.n)
+                if checkpoint and checkpoint.wanted(self.ranks):
+                    checkpoint.save({name: run.state()})
+                    checkpoint.stop_if_asked()
+            bar.total = bar.n
+        return run

@@ -1,0 +1,23 @@
+import sys
+
+import benchmark
+import pytest
+from problems import counted, quiet
+
+from photonsample.support import memory
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.parametrize("gradients", [100, 1000])
+def test_a_run_stays_within_the_memory_that_is_reserved_for_it(gradients):
+    peak = benchmark.child("cpu", "peak_memory", [768, 768], gradients, True)[1]["bytes"]
+    assert 100 < peak <= memory.BYTES_PER_PIXEL == 250
+
+
+@pytest.mark.parametrize("options", [{"prior": "pnp"}, {"sampler": "spa"}, {"chains": 2}])
+def test_a_job_that_needs_more_than_is_free_is_refused(options, monkeypatch):
+    likelihood = counted()
+    monkeypatch.setattr(memory, "available", lambda: 300 * likelihood.counts.numel())
+    quiet(likelihood, gradients=20)
+    with pytest.raises(MemoryError, match="GB of memory"):
+        quiet(likelihood, gradients=20, **options)
