@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .likelihoods import Binomial, Geometric, Poisson
     from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix
     from .posterior import Posterior
-    from .priors import TV, PnP, Prior, SmoothTV, load_denoiser, register_prior
+    from .priors import TV, Learned, PnP, Prior, SmoothTV, load_denoiser, register_prior
     from .report import plot_analysis, plot_summary
     from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic
 
@@ -25,7 +25,7 @@ _MODULES = {
     "likelihoods": ["Binomial", "Geometric", "Poisson"],
     "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix"],
     "posterior": ["Posterior"],
-    "priors": ["TV", "PnP", "Prior", "SmoothTV", "load_denoiser", "register_prior"],
+    "priors": ["TV", "Learned", "PnP", "Prior", "SmoothTV", "load_denoiser", "register_prior"],
     "inference.reconstruction": ["reconstruct"],
     "report": ["plot_analysis", "plot_summary"],
     "inference.result": ["Result"],
@@ -34,8 +34,8 @@ _MODULES = {
 }
 __all__ = [
     "MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "TV", "Bin", "Binomial", "Blur", "Exposure",
-    "Geometric", "Kinetic", "Linear", "Mask", "Matrix", "PnP", "Poisson", "Posterior", "Prior",
-    "Result", "SmoothTV", "compare", "load_denoiser", "map_estimate", "plot_analysis",
+    "Geometric", "Kinetic", "Learned", "Linear", "Mask", "Matrix", "PnP", "Poisson", "Posterior",
+    "Prior", "Result", "SmoothTV", "compare", "load_denoiser", "map_estimate", "plot_analysis",
     "plot_summary", "read_image", "reconstruct", "register_prior",
 ]  # fmt: skip
 

@@ -5,10 +5,10 @@ import warnings
 from ..samplers import Sampler
 from .base import Backend, Unavailable
 from .compiled import Compiled
-from .native import Kernels
+from .native import KernelOperator, Kernels
 
 # The fast ones, best first. `Backend` itself is plain PyTorch, and runs anything.
-BACKENDS: list[type[Backend]] = [Kernels, Compiled]
+BACKENDS: list[type[Backend]] = [Kernels, KernelOperator, Compiled]
 
 __all__ = ["BACKENDS", "Backend", "fastest", "pays"]
 

@@ -40,12 +40,16 @@ class Backend:
         """Whether this many gradients per chain repay the time that it takes to build."""
         return False
 
+    def step(self, generator: torch.Generator) -> None:
+        """Take one step, in place."""
+        self.chain.take_step(generator)
+
     def noise(self, generator: torch.Generator) -> Tensor:
         """The random numbers for one step."""
         return self.chain.noise(generator)
 
     def advance(self, noise: Tensor) -> None:
-        """Take one step, in place."""
+        """Take one step with this noise."""
         self.chain.advance(noise)
 
     def virial(self) -> Tensor:

@@ -32,6 +32,9 @@ class Compiled(Backend):
         traceable = posterior.prior.fusable and posterior.likelihood.operator.fusable
         return traceable and seconds_saved(chain, gradients) > COLD_COMPILE
 
+    def step(self, generator: torch.Generator) -> None:
+        self.advance(self.noise(generator))
+
     def advance(self, noise: Tensor) -> None:
         self.chain.advance_with(self._call, noise)
 

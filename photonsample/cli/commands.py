@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ..priors import Prior
 
 PAPER_PSNR = 20.53
+COMPARISON = "comparison.png"
 
 
 def _default_device() -> str:
@@ -29,7 +30,7 @@ def _default_device() -> str:
 def _report(result: "Result", seconds: float, folder: Path) -> None:
     if isinstance(result.prior, str):
         chosen = ", chosen on held-out photons" if result.details["scores"] else ""
-        weight = "" if result.prior == "pnp" else f", weight {result.weight:.4g}"
+        weight = "" if result.prior in ("pnp", "learned") else f", weight {result.weight:.4g}"
         say(f"Prior: {result.prior}{weight}{chosen}")
     else:
         say(f"Priors, by frame: {', '.join(result.prior)}")
@@ -39,12 +40,12 @@ def _report(result: "Result", seconds: float, folder: Path) -> None:
 
 
 def demo(args: Namespace) -> None:
-    """The paper's Poisson experiment."""
+    """The paper's Poisson experiment, and the default call beside Richardson-Lucy."""
     names = itertools.chain(["demo"], (f"demo-{n}" for n in itertools.count(2)))
     folder = args.out or next(
         Path(name) for name in names if args.overwrite or not os.path.lexists(name)
     )
-    outputs.check(folder, args.overwrite)
+    outputs.check(folder, args.overwrite, also=[COMPARISON])
     outputs.make(folder)
 
     from ..instrument import experiments
@@ -63,6 +64,26 @@ def demo(args: Namespace) -> None:
         outputs.write(folder, result, like, figure, vars(args))
     say(f"PSNR: {score:.2f} dB (the paper: {PAPER_PSNR} dB, after 1,000,000 gradients)")
     _report(result, seconds, folder)
+    _compare(folder / COMPARISON, args.quiet)
+
+
+def _compare(path: Path, quiet: bool) -> None:
+    from ..instrument import experiments
+    from ..report.comparison import plot_comparison
+    from ..support.archive import replacing
+
+    cases = {
+        "30 photons a pixel": experiments.blurred(experiments.threads(30.0), 2.0),
+        "3 photons a pixel": experiments.blurred(experiments.cameraman(3.0)[20:148, 60:188], 1.0),
+    }
+    results = [
+        ps.reconstruct(case.likelihood, seed=0, device=_default_device(), progress=not quiet)
+        for case in cases.values()
+    ]
+    if results[0]._writes:
+        with replacing(path) as partial:
+            plot_comparison(cases, results).savefig(partial)
+    say(f"Wrote {path}: the default call beside Richardson-Lucy")
 
 
 def _prior(args: Namespace, spacing: tuple[float, ...] | None) -> tuple["str | Prior", Any]:

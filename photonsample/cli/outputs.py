@@ -27,14 +27,17 @@ def existing(folder: Path) -> list[Path]:
     return [folder / name for name in names if (folder / name).exists()]
 
 
-def check(folder: Path, overwrite: bool, inputs: Sequence[Any] = ()) -> None:
-    """Refuse a folder that cannot take a result, without making it."""
+def check(
+    folder: Path, overwrite: bool, inputs: Sequence[Any] = (), also: Sequence[str] = ()
+) -> None:
+    """Refuse a folder that cannot take a result and the files `also`, without making it."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise OSError(f"Cannot write to {folder}: {nearest} is not a folder.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise OSError(f"Cannot write to {folder}: no permission.")
-    if (found := existing(folder)) and not overwrite:
+    found = existing(folder) + [folder / name for name in also if (folder / name).exists()]
+    if found and not overwrite:
         raise OSError(
             f"{found[0]} exists. Pass --overwrite to replace the result, or choose another --out."
         )

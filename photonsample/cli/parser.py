@@ -32,8 +32,8 @@ def build() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     demo = commands.add_parser(
         "demo",
-        help="run the paper's Poisson deblurring experiment",
-        description="Deblur the cameraman at one photon a pixel, and draw the result.",
+        help="run the paper's experiment, and a comparison with Richardson-Lucy",
+        description="Deblur the cameraman at one photon a pixel, and two more scenes.",
         allow_abbrev=False,
     )
     demo.add_argument(
@@ -116,15 +116,15 @@ def build() -> argparse.ArgumentParser:
         "--prior",
         metavar="P",
         default="auto",
-        help="auto (default: the best for this data), auto-tv (the best of the next four), "
-        "sqrt-tv, smooth-tv, smooth-log-tv, log-tv, tv, or pnp (a neural denoiser)",
+        help="auto (default: the best for this data), learned (a network), auto-tv (the best of "
+        "the next four), sqrt-tv, smooth-tv, smooth-log-tv, log-tv, tv, or pnp (another network)",
     )
     add("--weight", type=float, metavar="W", help="weight of a named TV prior (default: estimated)")
     add(
         "--sampler",
         metavar="S",
         default="auto",
-        help="kinetic (default), myula, skrock, myuula, pmala or spa",
+        help="auto (default), kinetic, myula, skrock, myuula, pmala or spa",
     )
     add(
         "--gradients",

@@ -1,5 +1,6 @@
 """The first stage: which prior to use."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..posterior import Posterior
-from ..priors import PRIORS, WEIGHTED, Prior, resolve
+from ..priors import PRIORS, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
@@ -15,8 +16,9 @@ from .pilots import PILOT, labels, run_pilots, scores_of
 from .settings import Settings
 
 EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
-CHOICES = {"auto": EXPLICIT, "auto-tv": EXPLICIT}
+CHOICES = {"auto": ("learned", *EXPLICIT), "auto-tv": EXPLICIT}
 FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's checkpoints
+LEARNED_BUDGET = 10_000  # gradients; a smaller budget leaves no time for the learned prior
 SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
 
@@ -42,22 +44,34 @@ class Choice:
 
 
 def candidates(
-    prior: str | Prior, spacing: Sequence[float] | None, sampler: Sampler, likelihood: Likelihood
+    prior: str | Prior,
+    spacing: Sequence[float] | None,
+    sampler: Sampler | None,
+    likelihood: Likelihood,
+    roomy: bool,
 ) -> list[Prior]:
-    """The priors that the argument `prior` stands for, each checked against the problem."""
+    """The priors that the argument `prior` stands for, each checked against the problem.
+
+    `sampler` is the one that was asked for, if any.
+    """
     choices = FIRST_CHOICES if likelihood.first_release else CHOICES
     names: Sequence[str | Prior] = [prior]
     if isinstance(prior, str) and prior not in PRIORS:
         names = choices[checks.one_of(prior, "prior", [*choices, *PRIORS])]
-        names = ["tv"] if isinstance(sampler, SPA) else names
-    if spacing is None:
-        priors = [resolve(one) for one in names]
-    elif all(one in WEIGHTED for one in names):
-        priors = [PRIORS[str(one)](spacing=spacing) for one in names]
-    else:
+        if sampler or not roomy or not Learned.suits(likelihood.shape):
+            names = ["tv"] if isinstance(sampler, SPA) else [n for n in names if n != "learned"]
+    if spacing is not None and not all(one in (*WEIGHTED, "learned") for one in names):
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
+    priors = [
+        PRIORS[str(one)](spacing=spacing)
+        if spacing is not None and one in WEIGHTED
+        else resolve(one)
+        for one in names
+    ]
     for one in priors:
-        sampler.check(Posterior(likelihood, one))
+        posterior = Posterior(likelihood, one)
+        if sampler:
+            sampler.check(posterior)
     return priors
 
 
@@ -66,12 +80,14 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     priors, each = settings.priors, _pilot_budget(likelihood, settings)
     if not each:
         return Choice(Posterior(likelihood, priors[0]))
-    pilots = run_pilots(likelihood, priors, each, runner)
+    pilots = run_pilots(likelihood, priors, each, runner, forgiving=True)
     standings = [
         Standing(float(score), score.difference, score.error, pilot.handicap)
         for score, pilot in zip(scores_of(pilots), pilots, strict=True)
     ]
     best = min(range(len(priors)), key=lambda i: standings[i].deviance + standings[i].handicap)
+    if not math.isfinite(standings[best].deviance):
+        raise FloatingPointError("Every pilot run diverged. Name a prior, and give it a weight.")
     posterior = Posterior(likelihood, priors[best])
     posterior.prior.weight.fill_(pilots[best].weight)
     spent = sum(pilot.gradients for pilot in pilots)

@@ -1,5 +1,6 @@
 """The last stage: has the run converged, and does the model fit?"""
 
+from ..priors import Learned, Prior
 from ..run.outcome import Sampled
 from ..run.recorder import TARGET_ERROR, WORST_RHAT
 from ..run.runner import Runner
@@ -19,7 +20,7 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
     check = runner.agree(fit.check(likelihood, found.mean, found.last, runner.generator("check")))
     memory.release(found.last.numel())
     converged = found.diagnostics.mixed and found.settled
-    notes = [] if converged else [_advice(found, settings.sampler)]
+    notes = [] if converged else [_advice(found, settings.sampler, prior)]
     assert found.histogram is not None
     return Result(
         mean=found.mean,
@@ -59,7 +60,7 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
     )
 
 
-def _advice(found: Sampled, sampler: Sampler) -> str:
+def _advice(found: Sampled, sampler: Sampler, prior: Prior) -> str:
     error, rhat = found.diagnostics.mean_error, found.diagnostics.worst_rhat
     causes = []
     if error > TARGET_ERROR:
@@ -68,6 +69,8 @@ def _advice(found: Sampled, sampler: Sampler) -> str:
         causes.append(f"the worst pixel has R-hat {rhat:.2f} (target {WORST_RHAT})")
     more = max(found.gradients * max(3, 1.5 * (error / TARGET_ERROR) ** 2), 5000)
     remedies = [f"Run again with gradients={float(f'{more:.1g}'):.0f}"]
+    if isinstance(prior, Learned):
+        remedies = ['Run again with prior="learned" and gradients=1000']
     if not found.settled:
         causes.append("the prior's weight had not settled")
         remedies.append("give the prior a weight")

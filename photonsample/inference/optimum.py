@@ -10,7 +10,7 @@ from .. import backends
 from ..backends.native import Kernels
 from ..likelihoods import Likelihood
 from ..posterior import Posterior, placed
-from ..priors import TV, Prior
+from ..priors import TV, Learned, Prior
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
@@ -36,6 +36,8 @@ def map_estimate(
     noise turned off. `seed` matters only if the weight has to be estimated first.
     """
     posterior = Posterior(placed(likelihood, device), prior)
+    if isinstance(posterior.prior, Learned):
+        raise ValueError('The prior "learned" has no most probable image. Use ps.reconstruct.')
     iterations = checks.integer(iterations, "iterations")
     tolerance = checks.positive(tolerance, "tolerance")
     runner = Runner(seed, posterior.likelihood.counts.device, Ranks(), False, None)

@@ -9,18 +9,19 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..posterior import Posterior, placed
-from ..priors import Prior, SmoothTV, resolve
+from ..priors import Learned, Prior, SmoothTV, resolve
 from ..run.plan import Extras, Plan
 from ..run.ranks import Ranks
 from ..run.runner import Runner
-from ..samplers import Kinetic
+from ..samplers import default_for
 from ..support import checks, memory
 
 SHARE = 0.8  # of the data, for fitting
 PILOT = 3000  # gradients, at most; most pilot runs need 800
 ISOLATED = 0.5  # true point sources have an `isolation` above 0.6, and beads below 0.4
-# More held-out deviance than beads gain, for TV and SmoothTV: a pixel, or in dim light a photon.
-BEADS = (0.1, 0.01)
+# Handicaps, in deviance a pixel or, in dim light, a held-out photon. docs/method.md explains them.
+LEARNED, EXPLICIT = 0.004, 0.012
+BEADS = (0.1, 0.01)  # on top of that, for TV and for SmoothTV on the log scale
 BRIGHTEST = 24  # pixels
 
 
@@ -53,10 +54,16 @@ def labels(priors: Sequence[Prior]) -> list[str]:
 
 def handicap(prior: Prior, fitted: Likelihood, mean: Tensor) -> float:
     """How much better this prior's score must be than another's, for its image to be better."""
-    if prior.scale != "log" or isolation(fitted, mean) > ISOLATED:
-        return 0.0
+    if isinstance(prior, Learned):
+        excess = LEARNED
+    elif prior.scale != "log" or fitted.operator.pixelwise:
+        excess = EXPLICIT
+    elif isolation(fitted, mean) > ISOLATED:
+        excess = EXPLICIT if isinstance(prior, SmoothTV) else 0.0
+    else:
+        excess = EXPLICIT + BEADS[isinstance(prior, SmoothTV)]
     held = float(fitted.counts.sum()) * (1 - SHARE) / SHARE
-    return BEADS[isinstance(prior, SmoothTV)] * min(1.0, held / fitted.counts.numel())
+    return excess * min(1.0, held / fitted.counts.numel())
 
 
 def isolation(likelihood: Likelihood, image: Tensor) -> float:
@@ -88,19 +95,32 @@ class Pilot:
 
 
 def run_pilots(
-    likelihood: Likelihood, priors: Sequence[Prior], gradients: int, runner: Runner
+    likelihood: Likelihood,
+    priors: Sequence[Prior],
+    gradients: int,
+    runner: Runner,
+    forgiving: bool = False,
 ) -> list[Pilot]:
-    """Fit each prior to the same share of the data, and score it on the rest."""
+    """Fit each prior to the same share of the data, and score it on the rest.
+
+    If `forgiving`, a run that diverges gets the worst possible score in place of an error.
+    """
     fitted, held = likelihood.split(SHARE, runner.generator("split", shared=True))
     if not fitted.trials.any() or not held.trials.any():
         raise ValueError('There is too little data to hold any out. Name a prior, such as "tv".')
 
     def pilot(index: int, solo: Runner) -> Pilot:
         prior = priors[index]
-        plan = Plan(
-            gradients, "score", prior.given_weight is None, Extras(samples=held.scoring_samples)
-        )
-        found = solo.sample("fit", Kinetic().start(Posterior(fitted, prior)), plan)
+        posterior, extras = Posterior(fitted, prior), Extras(samples=held.scoring_samples)
+        sampler = default_for(posterior)
+        budget = min(gradients, 2 * sampler.settling or gradients)
+        plan = Plan(budget, "score", prior.given_weight is None, extras)
+        try:
+            found = solo.sample("fit", sampler.start(posterior), plan)
+        except FloatingPointError:
+            if not forgiving:
+                raise
+            return Pilot(torch.full_like(held.counts, torch.inf), 1.0, budget, posterior.start())
         deviance = held.held_out_deviance(found.mean, found.samples).float()
         extra = 0.0 if likelihood.first_release else handicap(prior, fitted, found.mean)
         return Pilot(deviance, found.weight, found.gradients, found.u, extra)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import samplers
 from ..likelihoods import Likelihood
 from ..posterior import placed
-from ..priors import Prior
+from ..priors import Learned, Prior
 from ..run.checkpoint import Checkpoint
 from ..run.plan import Extras, Function
 from ..run.ranks import Ranks
@@ -20,7 +20,7 @@ from ..samplers import Sampler
 from ..support import checks, memory
 from ..support.archive import FilePath, Tree
 from ..support.checks import Array
-from .choose import candidates
+from .choose import LEARNED_BUDGET, candidates
 from .frames import stack
 from .result import Result
 from .settings import Settings
@@ -54,7 +54,7 @@ def reconstruct(
     Args:
         likelihood: The data and its model: `Poisson`, `Binomial` or `Geometric`.
         prior: A name or a `Prior`. "auto" and "auto-tv" pick one from pilot runs.
-        sampler: A name or a sampler. "auto" is "kinetic".
+        sampler: A name or a sampler. "auto" is "kinetic", or one of the learned prior's own.
         gradients: The budget, with pilot runs, warm-up and all chains included; for frames,
             that of each. None runs until converged, up to a cap.
         chains: How many to run side by side. By default one per process.
@@ -93,11 +93,19 @@ def reconstruct(
     if chains % sharing:
         raise ValueError(f"chains must be a multiple of the {sharing} processes, not {chains}.")
     method = samplers.resolve(sampler)
+    asked = None if sampler == "auto" else method
+    gradients = None if gradients is None else checks.integer(gradients, "gradients")
     samples = checks.integer(samples, "samples", 0)
+    place = likelihood.counts.device
+    free = torch.cuda.mem_get_info(place)[0] if place.type == "cuda" else None
+    pixels = max(math.prod(likelihood.shape), likelihood.counts.numel())
+    # "auto" only considers the learned prior if there is time and memory for it.
+    roomy = gradients is None or gradients >= LEARNED_BUDGET * chains
+    roomy &= memory.fits(pixels, chains // sharing, samples, free, Learned.extra_memory)
     settings = Settings(
-        candidates(prior, spacing, method, parts[0]),
-        method,
-        None if gradients is None else checks.integer(gradients, "gradients"),
+        candidates(prior, spacing, asked, parts[0], roomy),
+        asked,
+        gradients,
         chains,
         _image(start, "start", likelihood),
         Extras(
@@ -109,9 +117,6 @@ def reconstruct(
             f"gradients={gradients} is too few: {chains} {method.name} chain(s) need at least "
             f"{settings.fewest_gradients()}, and thousands to converge."
         )
-    place = likelihood.counts.device
-    free = torch.cuda.mem_get_info(place)[0] if place.type == "cuda" else None
-    pixels = max(math.prod(likelihood.shape), likelihood.counts.numel())
     extra = method.extra_memory + max(one.extra_memory for one in settings.priors)
     memory.require(pixels, chains // sharing, samples, free, extra)
 

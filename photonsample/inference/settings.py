@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..likelihoods import Likelihood
-from ..priors import Prior
+from ..posterior import Posterior
+from ..priors import Learned, Prior
 from ..run.checkpoint import digest
 from ..run.loop import FEWEST_STEPS
 from ..run.plan import Extras
-from ..samplers import Kinetic, Sampler
+from ..samplers import Kinetic, Sampler, default_for
 from ..support.archive import Tree
+
+PRICE = 50  # a step of the learned prior takes about as long as this many gradients of TV
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,20 @@ class Settings:
     """`priors` are the candidates. The first is used if none can be chosen."""
 
     priors: list[Prior]
-    sampler: Sampler
+    asked: Sampler | None  # None leaves the sampler to the prior
     gradients: int | None
     chains: int
     start: Tensor | None
     extras: Extras
+
+    @property
+    def sampler(self) -> Sampler:
+        """The sampler of any prior that has a gradient."""
+        return self.asked or Kinetic()
+
+    def sampler_for(self, posterior: Posterior) -> Sampler:
+        """The sampler of the main run."""
+        return self.asked or default_for(posterior)
 
     def weighs_apart(self, prior: Prior) -> bool:
         """Whether the weight needs a run of its own, as only the kinetic sampler can find it."""
@@ -33,9 +45,15 @@ class Settings:
         each = self.sampler.setup + FEWEST_STEPS * self.sampler.cost
         return self.chains * each * (2 if self.weighs_apart(self.priors[0]) else 1)
 
-    def budget(self, prior: Prior, spent: int) -> int:
+    def budget(self, posterior: Posterior, spent: int) -> int:
         """The gradients that are left for each chain."""
-        cap = min(self.sampler.cap, prior.cap or self.sampler.cap)
+        sampler = self.sampler_for(posterior)
+        cap = min(sampler.cap, posterior.prior.cap or sampler.cap)
+        if isinstance(posterior.prior, Learned) and len(self.priors) > 1:
+            # It was not asked for by name, so it takes about as long as an explicit prior would.
+            return (
+                cap if self.gradients is None else (self.gradients - spent) // self.chains // PRICE
+            )
         return ((self.gradients or cap * self.chains) - spent) // self.chains
 
     def identity(self, likelihood: Likelihood) -> Tree:

@@ -42,7 +42,7 @@ def weigh(choice: Choice, settings: Settings, runner: Runner) -> Start:
     u = choice.u if settings.start is None else posterior.variable(settings.start)
     if not settings.weighs_apart(posterior.prior):
         return Start(posterior, u, choice.spent)
-    budget = settings.budget(posterior.prior, choice.spent) // 2
+    budget = settings.budget(posterior, choice.spent) // 2
     found = find_weight(posterior, runner, settings.chains // runner.ranks.size, u, budget)
     return Start(posterior, found.u, choice.spent + found.gradients, found)
 
@@ -69,12 +69,13 @@ def sample(start: Start, settings: Settings, runner: Runner) -> Sampled:
     """The main run. What it returns counts the gradients of the stages before it too."""
     prior, weighing = start.posterior.prior, start.weighing
     plan = Plan(
-        settings.budget(prior, start.spent),
+        settings.budget(start.posterior, start.spent),
         "converged" if settings.gradients is None else "budget",
         prior.given_weight is None and weighing is None,
         settings.extras,
     )
-    chain = settings.sampler.start(start.posterior, settings.chains // runner.ranks.size, start.u)
+    sampler = settings.sampler_for(start.posterior)
+    chain = sampler.start(start.posterior, settings.chains // runner.ranks.size, start.u)
     found = runner.sample("sampling", chain, plan)
     weighed = weighing or found
     spent = found.gradients + start.spent

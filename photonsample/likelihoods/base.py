@@ -1,5 +1,6 @@
 """What the three likelihoods share: the rate, the potential and its gradient."""
 
+import math
 from typing import Self
 
 import torch
@@ -116,6 +117,10 @@ class Likelihood(nn.Module):
         """The same experiment with new data, drawn at `rate`."""
         raise NotImplementedError
 
+    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
+        """Draw how many photons reached each pixel, given the data and this rate."""
+        raise NotImplementedError
+
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         """Two independent data sets, the first with `share` of the information."""
         raise NotImplementedError
@@ -169,6 +174,12 @@ class Likelihood(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.potential(x)
+
+    def brightness(self) -> float:
+        """How many photons a pixel would, with no background, say as much about the total flux."""
+        rate = self.rough_rate()
+        signal = torch.maximum(rate - self.offset, 0.05 * rate)
+        return float(self.information(rate).mul_(signal.square_()).sum()) / math.prod(self.shape)
 
     def squared_norm(self) -> float:
         """An upper bound on ‖A‖², which is exact for a mask and for a periodic blur."""

@@ -65,6 +65,15 @@ class Detections(Likelihood):
             rate = (rate - change).clamp_min(1e-15)
         return rate
 
+    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
+        # A trial that detected had a first photon, and a Poisson number in the time left after it.
+        # That time is drawn for one trial, and scaled to the mean and variance of their sum.
+        hit, uniform = -(-rate).expm1(), torch.empty_like(rate).uniform_(generator=generator)
+        left = rate + (-uniform * hit).log1p()
+        mean = (rate / hit - 1).clamp_min(0)
+        extra = self.counts * mean + self.counts.sqrt() * (left - mean)
+        return self.counts + torch.poisson(extra.clamp_min_(0), generator)
+
     def cautions(self) -> list[str]:
         trials = self.trials.expand_as(self.counts)
         width = max(3, width_holding(60, self.counts))

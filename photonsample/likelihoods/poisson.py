@@ -77,6 +77,9 @@ class Poisson(Likelihood):
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         return self.with_data(torch.poisson(self.trials * rate, generator), self.trials)
 
+    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
+        return self.counts.expand_as(rate)
+
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         kept = torch.binomial(self.counts, torch.full_like(self.counts, share), generator)
         return (

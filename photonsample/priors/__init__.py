@@ -3,6 +3,7 @@
 from functools import partial
 
 from .base import PRIORS, Prior, register_prior, resolve
+from .learned import Learned
 from .pnp import PnP, load_denoiser
 from .smooth import SmoothTV
 from .tv import TV
@@ -13,6 +14,7 @@ PRIORS["log-tv"] = partial(TV, scale="log")
 PRIORS["pnp"] = PnP
 PRIORS["smooth-tv"] = SmoothTV
 PRIORS["smooth-log-tv"] = partial(SmoothTV, scale="log")
+PRIORS["learned"] = Learned
 # These take a weight and a spacing.
 WEIGHTED = ("tv", "sqrt-tv", "log-tv", "smooth-tv", "smooth-log-tv")
 
@@ -20,6 +22,7 @@ __all__ = [
     "PRIORS",
     "TV",
     "WEIGHTED",
+    "Learned",
     "PnP",
     "Prior",
     "SmoothTV",

@@ -23,7 +23,7 @@ class Run(Stateful):
     """Warms up, and then samples until it reaches the plan's goal."""
 
     saved: tuple[str, ...] = ("steps", "used", "budget", "warming", "done", "fused")
-    saved += ("warmup_gradients", "warmup", "recorder", "prior")
+    saved += ("warmup_gradients", "warmup", "recorder", "prior", "chain")
 
     def __init__(
         self, chain: Sampler, plan: Plan, generator: torch.Generator, ranks: Ranks
@@ -38,6 +38,7 @@ class Run(Stateful):
         fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
         self.recorder = Recorder(plan.extras, ranks, len(chain.u), fourier)
         self.backend, self.watchdog = backends.Backend(chain), Watchdog(chain, ranks)
+        self.fewest = max(FEWEST_SAMPLES, self.recorder.samples.least)
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
 
@@ -51,15 +52,17 @@ class Run(Stateful):
         stride = min(self.stride, -(-self.warmup.limit // 20)) if self.warming else self.stride
         steps = min(stride, self._left())
         for _ in range(steps):
-            self.backend.advance(self.backend.noise(self.generator))
+            self.backend.step(self.generator)
         self.steps += steps
         self.used += steps * chain.cost
         if self.warming:
             self._adapt(steps)
-        elif self.recorder.add(self._sample(), self.used * self.chains, self.backend.count):
+        elif self.recorder.add(
+            self._sample(), self.used * self.chains, self.backend.count, chain.conditional()
+        ):
             self.watchdog.check(self.used, self.warming)
             memory.release(chain.u.numel())
-            if self.plan.goal == "converged" and self.recorder.batches.count >= FEWEST_SAMPLES:
+            if self.plan.goal == "converged" and self.recorder.batches.count >= self.fewest:
                 self.done = verdict(self.recorder.summary()).mixed
         self.done = self.done or self._left() == 0
 
@@ -125,12 +128,12 @@ class Run(Stateful):
         return dict(self.chain.named_buffers(recurse=False)) | dict(prior)
 
     def state(self) -> Tree:
-        return super().state() | {"chain": self._tensors(), "random": self.generator.get_state()}
+        return super().state() | {"tensors": self._tensors(), "random": self.generator.get_state()}
 
     def restore(self, state: Tree) -> None:
         super().restore(state)
         for name, tensor in self._tensors().items():
-            tensor.copy_(state["chain"][name])
+            tensor.copy_(state["tensors"][name])
         self.generator.set_state(state["random"].cpu())
         if self.fused:
             self.backend = backends.fastest(self.chain)

@@ -1,5 +1,7 @@
 """Bringing the contents of an older checkpoint up to today's format."""
 
+import torch
+
 from ..support.archive import Tree
 
 
@@ -8,6 +10,8 @@ def migrate(content: Tree, version: int) -> Tree:
     if version == 1:
         content["first_release"] = True
         for state in content["running"].values():
+            state["tensors"], state["chain"] = state["chain"], {}
+            state["recorder"]["batches"]["within"] = torch.empty(0)
             warmup = state["warmup"]
             moved = ("blocks", "log_sum", "log_weight", "drift", "settled")
             warmup["search"] = {key: warmup.pop(key) for key in moved} | {"steps": state["steps"]}

@@ -59,7 +59,13 @@ class Recorder(Stateful):
             if self.extras.intervals:
                 self.histogram.begin(mean, variance)
 
-    def add(self, x: Tensor, gradients: int, counter: intervals.Counter = intervals.count) -> bool:
+    def add(
+        self,
+        x: Tensor,
+        gradients: int,
+        counter: intervals.Counter = intervals.count,
+        conditional: tuple[Tensor, Tensor] | None = None,
+    ) -> bool:
         """Take a sample, and say whether the diagnostics have changed."""
         if self.extras.intervals:
             self.histogram.add(x, counter)
@@ -71,7 +77,7 @@ class Recorder(Stateful):
             self.samples.add(x)
         if self.analysis:
             self.analysis.add(x, gradients)
-        return self.batches.add(x)
+        return self.batches.add(*conditional or (x,))
 
     def summary(self) -> Summary:
         """Of all processes' chains."""

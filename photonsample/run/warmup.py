@@ -25,7 +25,9 @@ class Warmup(Stateful):
         limits = {"weight": steps, "score": steps - plan.scoring}
         self.limit = max(1, int(limits.get(plan.goal, steps * (chain.burn_in or 0.5))))
         rough = plan.goal == "score"  # a score hardly changes with the weight
-        if chain.burn_in:
+        self.limit = min(self.limit, chain.settling or self.limit)
+        self.fixed = bool(chain.burn_in or chain.settling)
+        if self.fixed:
             self.window = self.limit / 2
         elif plan.estimate:
             self.window = min(weight.WINDOW * (2 / 3 if rough else 1), self.limit / 2)
@@ -56,7 +58,7 @@ class Warmup(Stateful):
             self.search.close_window(first=self.energy is None)
             calm &= self.search.settled
         self.energy, self.begun = energy, step
-        over = step >= self.limit or (calm and not self.chain.burn_in)
+        over = step >= self.limit or (calm and not self.fixed)
         if over and self.search:
             self.search.finish()
         return over

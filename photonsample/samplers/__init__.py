@@ -1,19 +1,34 @@
 """Markov chains on the posterior."""
 
+from ..posterior import Posterior
+from ..priors import Learned
 from ..support import checks
 from .base import Sampler
 from .kinetic import Kinetic
 from .myula import MYULA
 from .myuula import MYUULA
+from .photon import Photon
 from .pmala import PMALA
 from .skrock import SKROCK
 from .spa import SPA
+from .split import Split
 
 SAMPLERS: dict[str, type[Sampler]] = {
     kind.name: kind for kind in (Kinetic, MYULA, SKROCK, MYUULA, PMALA, SPA)
 }
 
-__all__ = ["MYULA", "MYUULA", "PMALA", "SAMPLERS", "SKROCK", "SPA", "Kinetic", "Sampler"]
+__all__ = [
+    "MYULA",
+    "MYUULA",
+    "PMALA",
+    "SAMPLERS",
+    "SKROCK",
+    "SPA",
+    "Kinetic",
+    "Sampler",
+    "Split",
+    "default_for",
+]
 
 
 def resolve(sampler: str | Sampler) -> Sampler:
@@ -22,3 +37,10 @@ def resolve(sampler: str | Sampler) -> Sampler:
         return sampler
     name = checks.one_of(sampler, "sampler", ["auto", *SAMPLERS])
     return SAMPLERS["kinetic" if name == "auto" else name]()  # type: ignore[call-arg]
+
+
+def default_for(posterior: Posterior) -> Sampler:
+    """What sampler="auto" stands for."""
+    if not isinstance(posterior.prior, Learned):
+        return Kinetic()
+    return Photon() if Photon.suits(posterior.likelihood) else Split()

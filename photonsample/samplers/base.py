@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from ..posterior import Posterior
+from ..priors import Learned
 from ..support import checks
+from ..support.archive import Stateful
 from ..support.copies import clone
 from .noise import fill_cheaply
 
 Kernel = Callable[..., Any]
 
 
-class Sampler(nn.Module):
+class Sampler(nn.Module, Stateful):
     """Constants and one in-place step. Everything that changes is a buffer.
 
     chain = Kinetic().start(posterior)
@@ -29,6 +31,7 @@ class Sampler(nn.Module):
     stride = 100  # steps between samples that differ enough to be worth recording
     cap = 200_000  # gradients per chain, when running until converged
     burn_in: float | None = 0.05  # share of the run; None: until the chain has settled
+    settling = 0  # if not 0, the length of the warm-up in steps
     traceable = True  # whether torch.compile can be tried on `kernel`
     posterior: Posterior
     u: Tensor
@@ -40,6 +43,11 @@ class Sampler(nn.Module):
 
     def check(self, posterior: Posterior) -> None:
         """Refuse a posterior that this sampler cannot work on."""
+        if isinstance(posterior.prior, Learned):
+            raise ValueError(
+                f'The prior "learned" has samplers of its own, so {self.name} cannot run it. '
+                'Leave sampler="auto", or use the prior "pnp" or "auto-tv".'
+            )
 
     def start(self, posterior: Posterior, chains: int = 1, u: Tensor | None = None) -> Self:
         """A copy of this sampler with `chains` chains at `u`, by default a smooth first guess."""
@@ -62,6 +70,10 @@ class Sampler(nn.Module):
             noise.normal_(generator=generator) if self.gaussian else fill_cheaply(noise, generator)
         )
 
+    def take_step(self, generator: torch.Generator) -> None:
+        """Draw the noise, and advance."""
+        self.advance(self.noise(generator))
+
     def advance(self, noise: Tensor) -> None:
         """Take one step, in place."""
         self.advance_with(self.kernel, noise)
@@ -81,6 +93,13 @@ class Sampler(nn.Module):
     def virial(self) -> Tensor:
         """The prior's, at the chains' state."""
         return self.posterior.prior.virial(self.u)
+
+    def conditional(self) -> tuple[Tensor, Tensor] | None:
+        """The mean and variance that the last sample was drawn from, if the sampler knows them.
+
+        Averaging those has far less Monte Carlo error than averaging the samples.
+        """
+        return None
 
     def temperature(self) -> Tensor:
         """The mean squared velocity over its settled value. A chain above 1 is still falling."""

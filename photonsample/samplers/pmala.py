@@ -33,6 +33,7 @@ class PMALA(Proximal):
         super().__init__(step, smoothing, True, smoothed=self.smoothed)
 
     def check(self, posterior: Posterior) -> None:
+        super().check(posterior)
         if type(posterior.prior).potential is Prior.potential:
             raise ValueError(
                 f"pmala needs a potential for its Metropolis test, and the prior "

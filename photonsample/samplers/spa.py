@@ -35,6 +35,7 @@ class SPA(Sampler):
         super().__init__(gaussian, coupling=self.given_coupling, slack=self.given_slack)
 
     def check(self, posterior: Posterior) -> None:
+        super().check(posterior)
         likelihood, prior, operator = (
             posterior.likelihood,
             posterior.prior,

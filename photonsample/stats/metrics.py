@@ -15,6 +15,11 @@ def psnr(estimate: Tensor, truth: Tensor) -> float:
     return 20 * math.log10(float(truth.max()) / rms(estimate - truth))
 
 
+def snr(estimate: Tensor, truth: Tensor) -> float:
+    """The truth's mean square over the error's, in dB."""
+    return -20 * math.log10(nrmse(estimate, truth))
+
+
 def nrmse(estimate: Tensor, truth: Tensor) -> float:
     """The error's norm over the truth's."""
     return rms(estimate - truth) / rms(truth)

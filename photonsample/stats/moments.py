@@ -71,11 +71,11 @@ class Summary:
 class Batches(Stateful):
     """Moments, with sums over 6 to 12 batches that merge in pairs as the run grows."""
 
-    saved = ("count", "length", "centre", "sums", "squares")
+    saved = ("count", "length", "centre", "sums", "squares", "within")
 
     def __init__(self) -> None:
         self.count, self.length = 0, 1
-        self.centre = self.sums = self.squares = self._change = torch.empty(0)
+        self.centre = self.sums = self.squares = self.within = self._change = torch.empty(0)
 
     def begin(self, centre: Tensor, chains: int) -> None:
         """Allocate. Sums are taken about `centre`, which all processes must share."""
@@ -83,8 +83,13 @@ class Batches(Stateful):
         self.sums = centre.new_zeros(BATCHES, chains, *centre.shape)
         self.squares = centre.new_zeros(chains, *centre.shape)
 
-    def add(self, x: Tensor) -> bool:
-        """Take one sample of every chain, and say whether that filled a batch."""
+    def add(self, x: Tensor, variance: Tensor | None = None) -> bool:
+        """Take one sample of every chain, and say whether that filled a batch.
+
+        With a `variance`, x is not a sample but the mean of the law that one was drawn from.
+        """
+        if variance is not None:
+            self.within = self.within.add_(variance) if self.count else variance.clone()
         if self._change.shape != x.shape:  # kept, because a new map each time fragments the heap
             self._change = torch.empty_like(self.squares)
         change = torch.sub(x, self.centre, out=self._change)
@@ -106,7 +111,10 @@ class Batches(Stateful):
         # This is where a run's memory peaks, so maps are reused in place.
         shift = total(self.sums.sum((0, 1))).div_(samples)
         variance = total(self.squares.sum(0)).div_(samples).addcmul_(shift, shift, value=-1)
+        if self.within.numel():
+            variance.clamp_min_(0).add_(total(self.within.sum(0)), alpha=1 / samples)
         variance.clamp_min_(tiny)
+        least = 1e-4 if self.within.numel() else 1 / samples
         means, first = torch.empty_like(self.squares), torch.empty_like(shift)
 
         def spread(groups: list[slice]) -> Tensor:
@@ -129,7 +137,7 @@ class Batches(Stateful):
         # less, but are too few to use pixel by pixel, so they correct the overall size.
         coarse = halves.mean() * (half * self.length / samples)
         squared *= (coarse / squared.mean().clamp_min(tiny)).clamp_min(1)
-        squared.masked_fill_(variance <= tiny, 1).clamp_(1 / samples, 1)  # 1: it never moved
+        squared.masked_fill_(variance <= tiny, 1).clamp_(least, 1)  # 1: it never moved
         within = torch.mul(halves, 0.5 / chains - 1, out=first).add_(1).clamp_min_(1e-4)
         rhat = halves.div_(within).add_(1).mul_(1 - 1 / max(half * self.length, 2)).sqrt_()
         std = variance.mul_(samples / (samples - 1)).sqrt_()

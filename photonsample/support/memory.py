@@ -31,6 +31,15 @@ def release(pixels: int) -> None:
             ctypes.CDLL(None).malloc_trim(0)
 
 
+def _needed(pixels: int, chains: int, samples: int, extra: int) -> int:
+    return pixels * ((BYTES_PER_PIXEL + extra) * chains + 16 * samples)
+
+
+def fits(pixels: int, chains: int, samples: int, free: int | None, extra: int) -> bool:
+    """Whether `require` would let the job run."""
+    return _needed(pixels, chains, samples, extra) <= (available() if free is None else free)
+
+
 def require(
     pixels: int, chains: int = 1, samples: int = 0, free: int | None = None, extra: int = 0
 ) -> None:
@@ -38,7 +47,7 @@ def require(
 
     `extra` is what its sampler and prior need beyond the usual, per pixel and chain.
     """
-    needed = pixels * ((BYTES_PER_PIXEL + extra) * chains + 16 * samples)
+    needed = _needed(pixels, chains, samples, extra)
     free = available() if free is None else free
     if needed > free:
         raise MemoryError(

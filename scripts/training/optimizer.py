@@ -21,7 +21,9 @@ def _orthogonal(matrix: Tensor) -> Tensor:
 class Optimizer:
     """Keeps its state as a flat dictionary of tensors, which safetensors can store."""
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, precision: torch.dtype = torch.float32) -> None:
+        """`precision` is that in which updates are made orthogonal."""
+        self.precision = precision
         self.parameters = dict(network.named_parameters())
         self.state = {
             f"{moment}.{name}": torch.zeros_like(value)
@@ -36,8 +38,9 @@ class Optimizer:
             gradient, value.grad = value.grad, None
             assert gradient is not None
             first = self.state[f"first.{name}"].lerp_(gradient, 0.07)
-            if name.startswith("body") and value.ndim == 4:
-                update = _orthogonal(gradient.lerp(first, 0.93).flatten(1)).reshape(value.shape)
+            if name.startswith("body") and value.ndim >= 4:
+                ahead = gradient.lerp(first, 0.93).flatten(1).to(self.precision)
+                update = _orthogonal(ahead).reshape(value.shape)
                 value.mul_(1 - 0.02 * rate).sub_(update, alpha=rate)
             else:
                 second = self.state[f"second.{name}"].lerp_(gradient.square(), 0.01)

@@ -59,5 +59,5 @@ def test_only_long_runs_of_traceable_steps_are_compiled():
 
 
 def test_our_own_kernels_serve_all_but_the_shortest_runs():
-    assert quiet(counted()).details["compiled"]
+    assert quiet(counted(), "auto-tv").details["compiled"]
     assert not quiet(counted(), "tv", gradients=100).details["compiled"]

@@ -95,4 +95,5 @@ def test_the_wheel_runs_outside_the_checkout_with_no_network(tmp_path):
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[1]) == pytest.approx(20.53, abs=0.3)
     assert (tmp_path / "demo" / "summary.png").exists()
+    assert (tmp_path / "demo" / "comparison.png").exists()
     assert (site / "photonsample" / "models" / "README.md").exists()

@@ -39,7 +39,7 @@ def test_auto_tv_does_not_draw_lines_as_beads():
     likelihood = blurred(truth, 2.0)
     result, beaded = quiet(likelihood, "auto-tv"), quiet(likelihood, "log-tv", gradients=1500)
     assert result.prior.startswith("smooth")
-    assert result.details["scores"]["log-tv"]["handicap"] > 0
+    assert result.details["scores"]["log-tv"]["handicap"] > 0.1
     assert error(result.mean, truth) < 0.7 * error(beaded.mean, truth)
     assert result.mean.max() < 1.5 * truth.max()
 
@@ -50,3 +50,10 @@ def test_long_waits_beside_an_edge_do_not_decide_the_choice():
     assert "log" in result.prior
     flux = result.estimate("flux")
     assert abs(flux.mean - truth.sum()) < 4 * flux.std
+
+
+def test_a_pilot_that_diverges_is_passed_over(monkeypatch):
+    monkeypatch.setattr(ps.Learned, "runaway", 1e-3)
+    result = quiet(ps.Poisson(ps.Poisson.simulate(scene(), seed=0)))
+    assert result.prior != "learned"
+    assert result.details["scores"]["learned"]["deviance"] == np.inf

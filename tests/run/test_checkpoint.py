@@ -33,6 +33,10 @@ def blurred():
     return counted(operator=ps.Blur([[0.3, 0.7]], "reflect"))
 
 
+def dimmed():
+    return counted(operator=ps.Exposure(np.linspace(0.5, 1, 20) * np.ones((24, 1))))
+
+
 def stack():
     return ps.Poisson(ps.Poisson.simulate(np.stack([scene((8, 8), 3), scene((8, 8), 9)]), seed=0))
 
@@ -46,6 +50,9 @@ def stack():
         (counted, {"prior": "tv", "sampler": "pmala", "gradients": 80}),
         (counted, {"prior": "tv", "sampler": "spa", "gradients": 80}),
         (counted, {"prior": "pnp", "gradients": 40}),
+        (blurred, {"prior": "learned", "gradients": 40, "chains": 2}),
+        (counted, {"prior": "learned", "gradients": 40}),
+        (dimmed, {"prior": "learned", "gradients": 40}),
         (stack, {"prior": "tv", "frames": True, "gradients": 40}),
     ],
 )

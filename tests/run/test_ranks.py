@@ -28,6 +28,8 @@ chains = ps.reconstruct(blurred, ps.TV(2.0), gradients=48_000, chains=32, sample
 chains.save("chains.npz")
 auto = ps.reconstruct(ps.Poisson(data["stack"][0]), gradients=1500, checkpoint="c", **options)
 np.save(f"auto{rank}.npy", [auto.weight, auto.mean.sum(), auto.gradients])
+learned = ps.reconstruct(blurred, "learned", gradients=80, **options)
+learned.save("learned.npz")
 frames = ps.reconstruct(ps.Poisson(data["stack"]), "tv", gradients=60, frames=True, **options)
 frames.save("frames.npz")
 try:
@@ -81,6 +83,7 @@ def test_two_ranks_agree_with_one_process(launch, tmp_path):
     flux = two.traces["flux"]
     assert abs(torch.corrcoef(torch.stack([flux[:16].flatten(), flux[16:].flatten()]))[0, 1]) < 0.2
 
+    assert not torch.equal(*ps.Result.load(tmp_path / "learned.npz").traces["flux"])
     assert np.array_equal(np.load(tmp_path / "auto0.npy"), np.load(tmp_path / "auto1.npy"))
     frames = quiet(ps.Poisson(STACK), "tv", gradients=60, frames=True)
     assert same(ps.Result.load(tmp_path / "frames.npz"), frames)

@@ -98,7 +98,7 @@ def step_on_meta(sampler, posterior):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize("prior", [name for name in PRIORS if name != "learned"])
 @pytest.mark.parametrize("model", MODELS)
 def test_every_sampler_and_prior_steps_in_place_and_on_meta(name, prior, model, recwarn):
     posterior = ps.Posterior(small(model)[0], prior)

@@ -21,3 +21,9 @@ def test_a_job_that_needs_more_than_is_free_is_refused(options, monkeypatch):
     quiet(likelihood, gradients=20)
     with pytest.raises(MemoryError, match="GB of memory"):
         quiet(likelihood, gradients=20, **options)
+
+
+def test_auto_does_without_the_network_if_that_does_not_fit(monkeypatch):
+    likelihood = counted()
+    monkeypatch.setattr(memory, "available", lambda: 300 * likelihood.counts.numel())
+    assert "learned" not in quiet(likelihood).details["scores"]

@@ -5,5 +5,6 @@ the definition of every step and is what the tests hold them to.
 """
 
 from .backend import Kernels
+from .blurring import KernelOperator
 
-__all__ = ["Kernels"]
+__all__ = ["KernelOperator", "Kernels"]

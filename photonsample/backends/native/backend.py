@@ -83,6 +83,9 @@ class Kernels(Backend):
         self._shape_noise()
         return self._values
 
+    def step(self, generator: torch.Generator) -> None:
+        self.advance(self.noise(generator))
+
     def advance(self, noise: Tensor) -> None:
         if isinstance(self.chain, Proximal):
             self.chain.advance_with(partial(self.chain.move, self._gradient.at), noise)

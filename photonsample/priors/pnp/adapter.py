@@ -1,18 +1,14 @@
 """Call any denoiser on images of any size, dtype and device."""
 
-import contextlib
-import copy
 import inspect
-import itertools
-from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
 
 from ...operators.boundary import extend
+from ..foreign import Function, evaluating, on_device, weights_of
 from .network import Denoiser
 
-Function = Callable[..., Tensor]
 MULTIPLE = 32  # sizes are padded to this, so that a network can halve them five times
 NOISE_NAMES = ("sigma", "noise", "std", "ths", "thresh")
 
@@ -47,20 +43,17 @@ class Adapter:
 
     def tensors(self) -> list[Tensor]:
         """The denoiser's weights."""
-        return _tensors(self.denoiser)
+        return weights_of(self.denoiser)
 
     def _on(self, device: torch.device) -> Function:
         if device not in self.copies:
-            denoiser = self.denoiser
-            if isinstance(denoiser, nn.Module) and any(t.device != device for t in self.tensors()):
-                denoiser = copy.deepcopy(denoiser).to(device)
-            self.copies[device] = denoiser
+            self.copies[device] = on_device(self.denoiser, device)
         return self.copies[device]
 
     def __call__(self, z: Tensor, sigma: float) -> Tensor:
         """Denoise (batch, height, width)."""
         denoiser = self._on(z.device)
-        dtype = next((t.dtype for t in _tensors(denoiser) if t.is_floating_point()), z.dtype)
+        dtype = next((t.dtype for t in weights_of(denoiser) if t.is_floating_point()), z.dtype)
         if isinstance(denoiser, Denoiser):  # it takes any size and range
             with torch.no_grad():
                 return denoiser.once(z[:, None].to(dtype), sigma)[:, 0].to(z.dtype)
@@ -70,28 +63,9 @@ class Adapter:
         padded = extend(inside, -2, 0, -height % MULTIPLE, "reflect")
         padded = extend(padded, -1, 0, -width % MULTIPLE, "reflect")[:, None]
         padded = padded.to(dtype, copy=True, memory_format=torch.contiguous_format)
-        with torch.no_grad(), _evaluating(denoiser):
+        with torch.no_grad(), evaluating(denoiser):
             output = denoiser(padded, sigma) if self.takes_sigma else denoiser(padded)
         if not isinstance(output, Tensor) or output.shape != padded.shape:
             found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
             raise ValueError(f"it returned {found} for an input of shape {tuple(padded.shape)}")
         return output.detach()[:, 0, :height, :width].to(z.dtype) + (z - inside)
-
-
-def _tensors(denoiser: Function) -> list[Tensor]:
-    if not isinstance(denoiser, nn.Module):
-        return []
-    return list(itertools.chain(denoiser.parameters(), denoiser.buffers()))
-
-
-@contextlib.contextmanager
-def _evaluating(denoiser: Function) -> Iterator[None]:
-    modules = denoiser.modules() if isinstance(denoiser, nn.Module) else ()
-    training = [module for module in modules if module.training]
-    for module in training:
-        module.training = False
-    try:
-        yield
-    finally:
-        for module in training:
-            module.training = True

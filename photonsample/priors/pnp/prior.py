@@ -10,9 +10,10 @@ from ...likelihoods import Likelihood
 from ...support import checks
 from .. import turns
 from ..base import Prior
+from ..foreign import Function
 from ..scales import SCALES
 from . import bins, safeguard
-from .adapter import Adapter, Function
+from .adapter import Adapter
 from .network import Denoiser, load_denoiser
 from .view import choose_view
 

@@ -1,0 +1,78 @@
+"""The network that says what photon counts reveal about the image behind them."""
+
+import os
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .. import weights
+from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
+from .belief import SCALES, Belief
+from .smoothing import noise_gain, smooth
+
+WIDTHS = {2: (48, 64, 96, 128), 3: (32, 48, 64)}  # channels at each level, by number of axes
+ORDERS = {2: torch.channels_last, 3: torch.channels_last_3d}
+FEATURES = 8
+
+
+class PoissonNetwork(nn.Module):
+    """From counts n ~ Poisson(x), shaped (batch, *image), to the posterior of x given n.
+
+    The mean is a blend of the counts and of smoothed copies, times a correction of about the size
+    of the photon noise. It is therefore positive, and sensible far outside the training range.
+    """
+
+    def __init__(self, axes: int = 2) -> None:
+        super().__init__()
+        self.axes, self.scales = axes, SCALES[axes]
+        widths, block, count = WIDTHS[axes], 2**axes, len(self.scales)
+        self.head = CONVOLUTIONS[axes](FEATURES * block, widths[0], 1)
+        self.body = Level(*widths, axes=axes, deep=True)
+        self.tail = CONVOLUTIONS[axes](widths[0], (count + 2) * block + count, 1)
+        self.unfold = Unfold()
+
+    def _features(self, copies: list[Tensor]) -> Tensor:
+        """Differences between scales in units of their noise, and a few measures of brightness."""
+        gains = [noise_gain(self.axes, scale) for scale in self.scales]
+        roots = [(copy + 0.1 * gain).sqrt() for copy, gain in zip(copies, gains, strict=True)]
+        features = []
+        for fine, coarse, gain in zip(roots, roots[1:], gains, strict=False):
+            change = (fine - coarse) * gain**-0.5
+            features.append(change.abs().log1p().copysign(change) * 2)
+        features += [roots[k].log() * 0.5 for k in (0, 1, 2, 4)]
+        return torch.stack(features, 1)
+
+    def forward(self, counts: Tensor) -> Belief:
+        copies = [smooth(counts, scale, self.axes) for scale in self.scales]
+        features = self._features(copies).to(self.head.weight.dtype)
+        hidden = fold(even(features)).contiguous(memory_format=ORDERS[self.axes])
+        outputs, count = self.tail(self.body(self.head(hidden))), len(copies)
+        fine = self.unfold(outputs[:, :-count].contiguous()).contiguous()
+        fine = cropped(fine, features).to(counts.dtype)
+        odds = fine[:, :count].clamp(-30, 30).exp()
+        blend = (odds * torch.stack(copies, 1)).sum(1) / odds.sum(1)
+        blend = blend + 0.01 * noise_gain(self.axes, self.scales[-1])
+        mean = blend * (fine[:, count].clamp(-12, 12) * (1 + blend).rsqrt()).exp()
+        known = mean.detach()
+        variance = (2 * fine[:, count + 1] - 2).clamp(-12, 8).exp() * known * known / (1 + known)
+        shares = outputs[:, -count:].to(counts.dtype).contiguous().softmax(1)
+        shares = cropped(functional.interpolate(shares, scale_factor=2), features)
+        return Belief(mean, variance, shares)
+
+
+def load_network(path: str | os.PathLike[str]) -> PoissonNetwork:
+    """The network for images or for volumes, whichever the file holds."""
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with safe_open(path, "pt") as file:
+            axes = len(file.get_slice("head.weight").get_shape()) - 2
+        network = weights.load(lambda: PoissonNetwork(axes), path)
+    except (SafetensorError, RuntimeError, KeyError) as error:
+        cause = str(error).splitlines()[0].rstrip(":.")
+        raise ValueError(
+            f"{path} does not hold a network for the learned prior: {cause}."
+        ) from None
+    network.to(memory_format=ORDERS[axes])
+    return network

@@ -1,0 +1,56 @@
+"""Gaussian smoothing as small matrix products along each axis, which beat a convolution."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+WHOLE = 192  # a longer axis is done in bands, to skip the matrix's zeros
+BAND = 64
+
+
+def _rows(size: int, width: float, start: int, stop: int) -> tuple[int, Tensor]:
+    """Some rows of the smoothing matrix for mirrored ends, from their first column that counts."""
+    reach = int(4 * width + 0.5)
+    offsets = torch.arange(-reach, reach + 1)
+    taps = torch.exp(-0.5 * (offsets.double() / width) ** 2)
+    places = (torch.arange(start, stop)[:, None] + offsets) % (2 * size)
+    places = torch.minimum(places, 2 * size - 1 - places)
+    first, last = int(places.min()), int(places.max())
+    rows = taps.new_zeros(stop - start, last - first + 1)
+    return first, rows.scatter_add_(1, places - first, (taps / taps.sum()).expand_as(places))
+
+
+@functools.lru_cache(maxsize=256)
+def _bands(
+    size: int, width: float, squared: bool, device: torch.device, dtype: torch.dtype
+) -> list[tuple[int, Tensor]]:
+    step = size if size <= WHOLE else BAND
+    bands = (_rows(size, width, at, min(at + step, size)) for at in range(0, size, step))
+    return [(at, (rows.square() if squared else rows).to(device, dtype)) for at, rows in bands]
+
+
+def smooth(x: Tensor, width: float, axes: int, squared: bool = False) -> Tensor:
+    """Convolve the last `axes` with a Gaussian of std `width`, or with its square.
+
+    It is a symmetric map that keeps sums and means.
+    """
+    shape = x.shape
+    for axis in range(-1, -axes - 1 if width else -1, -1):
+        bands = _bands(shape[axis], width, squared, x.device, x.dtype)
+        if axis == -1:
+            parts = [x.narrow(-1, at, rows.shape[1]) @ rows.T for at, rows in bands]
+        else:
+            parts = [rows @ x.flatten(axis + 1).narrow(-2, at, rows.shape[1]) for at, rows in bands]
+        x = (torch.cat(parts, max(axis, -2)) if len(parts) > 1 else parts[0]).view(shape)
+    return x
+
+
+@functools.cache
+def noise_gain(axes: int, *widths: float) -> float:
+    """The variance of white noise after it is smoothed with each of these widths in turn."""
+    row = torch.zeros(191, dtype=torch.float64, device="cpu")
+    row[95] = 1
+    for width in widths:
+        row = smooth(row, width, 1)
+    return float(row.square().sum()) ** axes

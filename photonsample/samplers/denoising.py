@@ -1,0 +1,62 @@
+"""What the samplers of the learned prior share."""
+
+import torch
+from torch import Tensor
+
+from ..posterior import Posterior
+from ..priors import Learned
+from .base import Sampler
+
+
+class Denoising(Sampler):
+    """Alternates between photon counts and the image that a network sees in them.
+
+    Each pass of the network gives a `centre`, the image's mean given those counts, and two
+    samples about it, with opposite noise. So a pass serves for two steps.
+    """
+
+    saved = ("steps",)
+    stride = 1
+    cap = 320
+    burn_in = None
+    settling = 24
+    traceable = False
+    centre: Tensor
+    twin: Tensor  # the sample for the next step
+    within: Tensor  # the variance about the centre, or an estimate of it
+
+    def __init__(self) -> None:
+        super().__init__(True)
+        self.steps = 0
+
+    @property
+    def prior(self) -> Learned:
+        """The posterior's."""
+        prior = self.posterior.prior
+        assert isinstance(prior, Learned)
+        return prior
+
+    def check(self, posterior: Posterior) -> None:
+        assert isinstance(posterior.prior, Learned)
+
+    def prepare(self) -> None:
+        self.register_buffer("centre", self.u.clone())
+        self.register_buffer("twin", self.u.clone())
+        self.register_buffer("within", torch.zeros_like(self.u))
+
+    def renew(self, generator: torch.Generator) -> None:
+        """Draw new counts, and set `centre`, `within`, `u` and `twin`."""
+        raise NotImplementedError
+
+    def take_step(self, generator: torch.Generator) -> None:
+        if self.steps % 2:
+            self.u.copy_(self.twin)
+        else:
+            self.renew(generator)
+        self.steps += 1
+
+    def conditional(self) -> tuple[Tensor, Tensor]:
+        return self.centre, self.within
+
+    def virial(self) -> Tensor:
+        return self.u.new_ones(())

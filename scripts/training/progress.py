@@ -1,0 +1,83 @@
+"""The loop that the training scripts share, which saves as it goes and can be resumed."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from photonsample.priors.learned.evaluation import has_bfloat16
+from photonsample.support.archive import replacing
+
+from .optimizer import Optimizer
+
+SAVE_EVERY = 250  # steps
+
+
+def fresh(build: Callable[[], nn.Module], seed: int) -> nn.Module:
+    """A network whose blocks and output start close to doing nothing."""
+    torch.manual_seed(seed)
+    network = build()
+    with torch.no_grad():
+        for name, value in network.named_parameters():
+            if name.endswith(("second.weight", "tail.weight", "tail.bias")):
+                value.mul_(0.1)
+    return network
+
+
+def mix_precision(network: nn.Module) -> torch.dtype:
+    """Run the convolutions in bfloat16 if the device has it, and return the type in use."""
+    device = network.head.weight.device
+    if not has_bfloat16(device):
+        return torch.float32
+    for part in (network.head, network.body, network.tail):
+        part.forward = torch.autocast(device.type, torch.bfloat16)(part.forward)
+    return torch.bfloat16
+
+
+def _save(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
+    with replacing(path) as partial:
+        save_file({name: value.contiguous() for name, value in tensors.items()}, partial, metadata)
+
+
+class Progress:
+    """Takes up the run in the folder of `weights`, if there is one with the same `recipe`."""
+
+    def __init__(
+        self, network: nn.Module, optimizer: Optimizer, weights: Path, recipe: str
+    ) -> None:
+        self.network, self.optimizer, self.weights, self.recipe = (
+            network,
+            optimizer,
+            weights,
+            recipe,
+        )
+        self.state = network.state_dict() | optimizer.state
+        self.checkpoint, self.step = weights.with_name("state.safetensors"), 0
+        if self.checkpoint.exists():
+            with safe_open(self.checkpoint, "pt") as file:
+                saved = file.metadata()
+            if saved["recipe"] != recipe:
+                raise ValueError(
+                    f"{weights.parent} holds a run with other settings. Choose another --out."
+                )
+            self.step = int(saved["step"])
+            for name, value in load_file(self.checkpoint).items():
+                self.state[name].copy_(value)
+        elif weights.exists():
+            raise ValueError(f"{weights} exists already. Choose another --out.")
+
+    def until(self, steps: int, rate: float, dtype: torch.dtype) -> Iterator[int]:
+        """Yield each step's number, and then apply the gradients that the caller has made."""
+        self.weights.parent.mkdir(parents=True, exist_ok=True)
+        for step in tqdm(range(self.step + 1, steps + 1), initial=self.step, total=steps):
+            yield step
+            done = (step - 1) / steps
+            nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, error_if_nonfinite=True)
+            self.optimizer.step(rate * min(step / 100, 1 - 0.7 * done, 1.15 * (1 - done)))
+            if step % SAVE_EVERY == 0 or step == steps:
+                _save(self.state, self.checkpoint, recipe=self.recipe, step=str(step))
+                _save({k: v.to(dtype) for k, v in self.network.state_dict().items()}, self.weights)

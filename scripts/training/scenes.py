@@ -1,0 +1,163 @@
+"""Training scenes for the Poisson networks, put together afresh for each patch."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from PIL import Image
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from . import layers, synthetic
+from .layers import Grid, spread
+
+CANVAS = {2: (192, 192), 3: (40, 64, 64)}
+SPACINGS = (1.0, 1.0, 1.5, 2.5, 4.0)  # the depth of a volume's voxels, in units of their width
+# The shares of photographs, nuclei and dead leaves among images. The rest are mixtures of layers.
+SHARES = {"photos": 0.3, "nuclei": 0.05, "leaves": 0.17}
+
+
+def _pictures(folders: Sequence[Path], least_shrink: float) -> list[list[np.ndarray]]:
+    """Each picture at several sizes, shaped (channel, height, width)."""
+    pictures = []
+    for path in sorted(path for folder in folders for path in folder.iterdir()):
+        with Image.open(path) as file:
+            bands = [band.convert("F") for band in file.split()[:3]]
+        # A large photograph is soft, and compressed, at its full size.
+        first = min(1 / least_shrink, 800 / min(bands[0].size))
+        sizes = [[max(128, round(n * first * 0.78**k)) for n in bands[0].size] for k in range(6)]
+        resized = [
+            [band.resize(size, Image.Resampling.BICUBIC) for band in bands] for size in sizes
+        ]
+        pictures.append([np.stack(one).clip(0).astype(np.float16) for one in resized])
+    return pictures
+
+
+def crop(rng: Generator, image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """A random patch of the last axes, randomly mirrored."""
+    sizes = image.shape[-len(shape) :]
+    starts = [rng.integers(size - n + 1) for size, n in zip(sizes, shape, strict=True)]
+    patch = image[(..., *(slice(at, at + n) for at, n in zip(starts, shape, strict=True)))]
+    patch = np.flip(patch, [-1 - axis for axis in range(len(shape)) if rng.random() < 0.5])
+    return (patch.swapaxes(-1, -2) if rng.random() < 0.5 else patch).astype(np.float32)
+
+
+class Scenes:
+    """Pools of pictures and synthetic layers. A slow trickle of new layers replaces the old."""
+
+    def __init__(
+        self, axes: int, rng: Generator, photos: Sequence[Path], nuclei: Sequence[Path], pool: int
+    ) -> None:
+        self.axes = axes
+        self.photos, self.nuclei = _pictures(photos, 1), _pictures(nuclei, 2)
+        self.leaves = [self._leaves(rng) for _ in range(pool // 4 if axes == 2 else 0)]
+        self.spacings = SPACINGS if axes == 3 else SPACINGS[:1]
+        self.layers = [
+            [self._layer(rng, depth) for _ in range(-(-pool // len(self.spacings)))]
+            for depth in self.spacings
+        ]
+
+    def _leaves(self, rng: Generator) -> np.ndarray:
+        fills = [self.photos[rng.integers(len(self.photos))][2][0]] if self.photos else []
+        return synthetic.dead_leaves(rng, [fill.astype(np.float32) / 255 for fill in fills])
+
+    def _layer(self, rng: Generator, depth: float) -> np.ndarray:
+        grid = Grid(CANVAS[self.axes], np.array([depth, 1, 1][-self.axes :]))
+        kind = list(layers.KINDS)[rng.choice(len(layers.KINDS), p=list(layers.KINDS.values()))]
+        image = kind(rng, grid).astype(np.float32)
+        return image / image.mean() if image.mean() > 1e-12 else np.ones_like(image)
+
+    def renew(self, rng: Generator) -> None:
+        """Replace one synthetic image."""
+        if self.leaves and rng.random() < 0.15:
+            self.leaves[rng.integers(len(self.leaves))] = self._leaves(rng)
+        else:
+            which = rng.integers(len(self.layers))
+            pool = self.layers[which]
+            pool[rng.integers(len(pool))] = self._layer(rng, self.spacings[which])
+
+    def _photograph(self, rng: Generator, shape: Sequence[int]) -> np.ndarray:
+        sizes = self.photos[rng.integers(len(self.photos))]
+        index = rng.integers(len(sizes))
+        if index and rng.random() < 0.4:  # turned, from a larger copy so that it stays sharp
+            source = sizes[index - 1]
+            side = min(2 * shape[0], *source.shape[1:])
+            angle, zoom = rng.uniform(0, 7), 1.3 * shape[0] / side
+            cos, sin = zoom * np.cos(angle), zoom * np.sin(angle)
+            turn = torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]], dtype=torch.float32)
+            grid = functional.affine_grid(turn, [1, 1, *shape], align_corners=False)
+            whole = torch.from_numpy(crop(rng, source, (side, side)))[None]
+            patch = functional.grid_sample(whole, grid, "bicubic", "reflection", False)[0].numpy()
+        else:
+            patch = crop(rng, sizes[index], shape)
+        grey = np.tensordot(rng.dirichlet(np.ones(len(patch))), patch, 1) / 255
+        if grey.std() < 0.05 and rng.random() < 0.75:  # wallpapers have much empty sky
+            return self._photograph(rng, shape)
+        if rng.random() < 0.4:
+            grey = (grey - grey.min()) / (np.ptp(grey) + 0.1) + rng.uniform(0, 0.2)
+        return grey
+
+    def _toned(self, rng: Generator, grey: np.ndarray) -> np.ndarray:
+        grey = (1.05 - grey if rng.random() < 0.15 else grey).clip(0)
+        grey = grey ** spread(rng, 0.7, 2.2) if rng.random() < 0.5 else grey
+        grey = grey + spread(rng, 0.001, 0.1)
+        return grey / (0.7 * grey.mean() + 0.12)
+
+    def _mixture(self, rng: Generator, shape: Sequence[int]) -> np.ndarray:
+        pool = self.layers[rng.integers(len(self.layers))]
+
+        def layer() -> np.ndarray:
+            return crop(rng, pool[rng.integers(len(pool))], shape)
+
+        image, total = layer(), 1.0
+        if rng.random() < 0.1:
+            image *= np.sqrt(layer() + 0.05)
+        for _ in range(rng.choice(3, p=[0.55, 0.33, 0.12])):
+            weight = spread(rng, 0.05, 1.5)
+            image, total = image + weight * layer(), total + weight
+        ground = spread(rng, 0.02, 6) if rng.random() < 0.75 else spread(rng, 1e-4, 0.02)
+        if rng.random() < 0.03:  # nothing to see
+            image, ground = 0 * image, 100.0
+        glow = 1.0
+        if rng.random() < 0.4:
+            knots = torch.from_numpy(rng.normal(size=(1, 1, *rng.integers(2, 5, self.axes))))
+            knots = functional.interpolate(
+                knots, shape, mode=("bicubic", "trilinear")[self.axes - 2]
+            )
+            glow = np.exp(spread(rng, 0.05, 0.8) * knots[0, 0].numpy())
+        return (image / total + ground * glow) / (1 + ground)
+
+    def patch(self, rng: Generator, shape: Sequence[int]) -> np.ndarray:
+        """A positive patch from a scene whose mean is about 1."""
+        pools = [self.photos, self.nuclei, self.leaves]
+        shares = [share * bool(pool) for share, pool in zip(SHARES.values(), pools, strict=True)]
+        kind = rng.choice(4, p=[*shares, 1 - sum(shares)])
+        if kind == 0:
+            image = self._toned(rng, self._photograph(rng, shape))
+        elif kind == 1:
+            source = self.nuclei[rng.integers(len(self.nuclei))][rng.integers(4)][0]
+            image = crop(rng, source, shape) + spread(rng, 0.1, 5)
+            image = image / (0.5 * image.mean() + 0.5 * source[::4, ::4].mean(dtype=float))
+        elif kind == 2:
+            image = self._toned(rng, crop(rng, self.leaves[rng.integers(len(self.leaves))], shape))
+        else:
+            image = self._mixture(rng, shape)
+        if rng.random() < 0.07:  # data that is given with no PSF still has its blur
+            image = ndimage.gaussian_filter(image, spread(rng, 0.6, 2.5))
+        if rng.random() < 0.25:  # real scenes have grain, in the dark parts most of all
+            grain = ndimage.gaussian_filter(rng.normal(size=shape), rng.uniform(0, 0.9))
+            size = spread(rng, 0.01, 0.15) * (image + 0.02) ** -rng.uniform(0, 0.5)
+            image = image * np.exp(size * grain / grain.std())
+        return image.astype(np.float32)
+
+    def batch(
+        self, rng: Generator, size: int, shape: Sequence[int], levels: tuple[float, float]
+    ) -> tuple[Tensor, Tensor]:
+        """True images and their counts. The photons a pixel lie in `levels`, mostly mid-range."""
+        low, high = np.log(levels)
+        chosen = np.exp(low + (high - low) * rng.beta(1.5, 1.5, size))
+        truth = np.stack([level * self.patch(rng, shape) for level in chosen]).clip(1e-9, 1e7)
+        return torch.from_numpy(truth).float(), torch.from_numpy(rng.poisson(truth)).float()

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import blurred, counted, error, filaments, gaussian, quiet, same, scene
+from scipy import ndimage
+
+import photonsample as ps
+from photonsample.priors import weights
+from photonsample.priors.learned import evaluation, smoothing
+from photonsample.priors.learned.prior import FILES
+from photonsample.report import rivals
+
+
+def believe(counts):
+    prior = ps.Posterior(ps.Poisson(counts), "learned").prior
+    return prior.believe(torch.as_tensor(counts).float()[None], 5)
+
+
+@given(st.sampled_from([(1, 5), (40, 3), (3, 260), (200, 9), (4, 6, 7)]), st.floats(0.5, 12))
+def test_smoothing_is_scipys(shape, width):
+    x = np.random.default_rng(0).random(shape)
+    found = smoothing.smooth(torch.from_numpy(x)[None], width, x.ndim)[0]
+    np.testing.assert_allclose(found, ndimage.gaussian_filter(x, width), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (33, 17), (1, 9, 9), (7, 18, 21)])
+@pytest.mark.parametrize("level", [0, 0.01, 3, 1e6])
+def test_the_networks_take_any_size_and_level(shape, level):
+    counts = np.random.default_rng(0).poisson(np.full(shape, level))
+    mean, variance, shares = believe(counts)
+    assert mean.shape == variance.shape == (1, *shape)
+    assert (variance > 0).all()
+    assert abs(mean.sum() - counts.sum()) < 4 + 3 * counts.sum() ** 0.5 + 0.01 * counts.sum()
+    torch.testing.assert_close(shares.sum(1), torch.ones_like(mean))
+
+
+@pytest.mark.parametrize("name", FILES.values())
+def test_the_shipped_weights_are_small(name):
+    assert weights.shipped(name).stat().st_size < 5e6
+
+
+def test_parts_of_a_large_image_join_without_a_seam(monkeypatch):
+    counts = ps.Poisson.simulate(scene((60, 300), 2.0), seed=0)
+    whole = believe(counts)
+    monkeypatch.setattr(evaluation, "MOST_PIXELS", 60 * 200)
+    change = (believe(counts).mean - whole.mean) / whole.variance.sqrt()
+    assert 0 < change.square().mean(1).sqrt().max() < 0.5
+
+
+def test_float32_agrees_with_bfloat16(monkeypatch):
+    counts, path = counted((40, 40)).counts[None], weights.shipped(FILES[2])
+    found = []
+    for half in (False, True):
+        monkeypatch.setattr(evaluation, "has_bfloat16", lambda device, half=half: half)
+        found.append(ps.Learned(path).believe(counts, 0))
+    change = (found[1].mean - found[0].mean) / found[0].variance.sqrt()
+    assert 0 < change.square().mean().sqrt() < 0.05
+
+
+@pytest.mark.parametrize(("shape", "level"), [((64, 64), 30), ((20, 40, 40), 10)])
+def test_the_default_beats_richardson_lucy_on_filaments(shape, level):
+    truth = level * filaments(shape)
+    likelihood = blurred(truth, 1.5)
+    result = quiet(likelihood, "auto" if len(shape) == 2 else "learned")
+    rival = min(
+        error(x, truth)
+        for x in rivals.richardson_lucy(likelihood.counts, gaussian(1.5, len(shape)), 80)
+    )
+    assert result.prior == "learned"
+    assert error(result.mean, truth) < rival
+    low, high = (bound.numpy() for bound in result.interval(0.9))
+    assert np.mean((low <= truth) & (truth <= high)) > 0.8
+    flux = result.estimate("flux")
+    assert abs(flux.mean - truth.sum()) < 4 * flux.std < 8 * truth.sum() ** 0.5
+
+
+@pytest.mark.parametrize("width", [None, 1.5])
+@pytest.mark.parametrize("level", [0.1, 10])
+def test_nothing_is_invented_on_an_empty_field(level, width):
+    truth = np.full((64, 64), level)
+    likelihood = blurred(truth, width) if width else ps.Poisson(ps.Poisson.simulate(truth, seed=0))
+    result = quiet(likelihood, "learned")
+    assert ((result.mean - level).abs() < 3 * result.std).all()
+    assert result.mean.max() < 1.6 * level
+    flux = result.estimate("flux")
+    assert 0.6 < flux.std / truth.sum() ** 0.5 < 1.6
+
+
+def test_auto_leaves_the_network_out_when_it_cannot_serve():
+    def candidates(likelihood, **options):
+        return list(quiet(likelihood, **options).details["scores"])
+
+    assert "learned" in candidates(counted())
+    assert "learned" not in candidates(counted(), sampler="kinetic")
+    assert "learned" not in candidates(counted(), gradients=2000)
+    assert "learned" not in candidates(ps.Poisson(counted((80, 1)).counts[:, 0]))
+
+
+def test_a_budget_is_spent_in_about_the_time_that_it_used_to_take():
+    result = quiet(counted(), gradients=12_000, samples=1000)
+    assert result.prior == "learned"
+    assert 100 < len(result.samples) < 240
+
+
+def test_chains_frames_samples_and_seeds():
+    stack = ps.Poisson.simulate(np.stack([scene(level=2), scene(level=50)]), gaussian(1), seed=0)
+    options = {"frames": True, "chains": 2, "gradients": 80, "samples": 5}
+    first, again = (quiet(ps.Poisson(stack, gaussian(1)), "learned", **options) for _ in range(2))
+    assert same(first, again)
+    assert first.samples.shape == (5, *stack.shape)
+    assert not torch.equal(*first.traces["flux"])
+    np.testing.assert_allclose(first.mean.mean((1, 2)), [2, 50], rtol=0.1)
+
+
+def test_the_image_is_in_the_exposures_units():
+    for blur in (gaussian(1.0), ps.Exposure(1.0)):
+        plain, scaled = (
+            quiet(ps.Poisson(counted().counts, ps.Exposure(e) @ blur), "learned", gradients=60)
+            for e in (1.0, 2.0**38)
+        )
+        assert (scaled.mean * 2.0**38 - plain.mean).abs().mean() < 0.3 * plain.std.mean()
+        assert (scaled.std * 2.0**38 / plain.std).median() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: quiet(counted(), "learned", "skrock"), 'Leave sampler="auto"'),
+        (lambda: quiet(ps.Poisson([1, 2, 3]), "learned"), "images and volumes"),
+        (lambda: quiet(counted(), ps.Learned(lambda n: n)), "the mean and the variance"),
+        (lambda: quiet(counted(), ps.Learned(weights.shipped(FILES[3]))), "is for 3 axes"),
+        (lambda: ps.Learned(weights.shipped("denoiser.safetensors")), "does not hold a network"),
+        (lambda: ps.Learned(__file__), "does not hold a network"),
+        (lambda: ps.Learned(3), "a module, a function or a path"),
+        (lambda: ps.map_estimate(counted(), "learned"), "no most probable image"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+def test_a_network_that_returns_nan_ends_in_an_error():
+    with pytest.raises(FloatingPointError, match="network"):
+        quiet(blurred(scene(), 1.0), ps.Learned(lambda n: (n * torch.nan, n + 1)))
