@@ -9,6 +9,7 @@ from ..priors.learned.belief import Belief, Spread
 from .denoising import Denoising
 
 KNOWN = 0.3  # the least share of the photons that the data must fix, for the chain to mix quickly
+GRAIN = 1.3  # on our own networks' variance, which is too small on real training images
 
 
 def _exposures(likelihood: Likelihood) -> Tensor:
@@ -49,6 +50,7 @@ class Photon(Denoising):
             self._adopt(self.prior.believe_all_ways(likelihood.counts[None]))
 
     def _adopt(self, belief: Belief) -> None:
+        belief = belief._replace(variance=belief.variance * (GRAIN if self.prior.is_ours else 1))
         self.centre.copy_(belief.mean / self.exposure)
         self.within.copy_(belief.variance / self.exposure**2)
         parts = (part.expand(len(self.u), *part.shape[1:]) for part in belief)

@@ -10,8 +10,8 @@ from .conditioning import Conditioning
 from .denoising import Denoising
 
 # These were set on training scenes. docs/method.md has the reasons.
-PHOTONS = 0.8  # a pixel in the simulated counts, when the data has one
-WIDENING = 3.0  # of our own networks' variance
+PHOTONS = 2.0  # a pixel in the simulated counts, when the data has one
+WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
 CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck feature go
 
 
@@ -31,11 +31,11 @@ class Split(Denoising):
         # More photons lean on the network's small errors, and mix slowly. Fewer leave more to the
         # Gaussian update, which knows nothing of edges and lines.
         brightness = max(likelihood.brightness(), 1e-3)
-        photons = max(PHOTONS * brightness**0.5, brightness / 100)
+        photons = max(PHOTONS * brightness**0.5, brightness / 50)
         self.exposure = self.prior.exposure or photons / likelihood.level
-        self.widening = WIDENING if self.prior.is_ours else 1.0
+        self.widening = WIDENING if self.prior.is_ours else (1.0,)
         self.even = (
-            self.widening * brightness / likelihood.level
+            3 * brightness / likelihood.level
         )  # where belief and data weigh alike
 
     def renew(self, generator: torch.Generator) -> None:

@@ -4,6 +4,8 @@ An image is mean × root³, where the root is a Gaussian field about 1. That is 
 Hilferty's form of a Gamma variable, so it is positive, and skewed where it is dark.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -28,18 +30,21 @@ class Belief(NamedTuple):
 
 
 class Spread:
-    """The covariance of the relative error, image / mean - 1, times `widening`."""
+    """The covariance of the relative error, image / mean - 1, times `widening` on each scale."""
 
-    def __init__(self, belief: Belief, widening: float = 1.0) -> None:
+    def __init__(self, belief: Belief, widening: tuple[float, ...] = (1.0,)) -> None:
         self.axes = belief.mean.ndim - 1
         self.scales = SCALES[self.axes][: belief.shares.shape[1]]
         ratio = (belief.variance.sqrt() / belief.mean.clamp_min(1e-30)).clamp_max_(1e4)
-        ratio.square_().mul_(widening)
+        pairs = zip(belief.shares.unbind(1), itertools.cycle(widening))
+        shares = [share * factor for share, factor in pairs]
+        total = functools.reduce(torch.add, shares)
+        ratio.square_().mul_(total)
         # A rare, bright source can give a dark pixel more variance than any Gaussian root has.
         self.variance = ratio.div_((ratio / 4).square_().add_(1).sqrt_())
         self.sizes = [
-            (self.variance * share).div_(noise_gain(self.axes, scale)).sqrt_()
-            for share, scale in zip(belief.shares.unbind(1), self.scales, strict=True)
+            (self.variance * share / total).div_(noise_gain(self.axes, scale)).sqrt_()
+            for share, scale in zip(shares, self.scales, strict=True)
         ]
 
     def times(self, x: Tensor) -> Tensor:
