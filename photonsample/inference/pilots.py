@@ -113,6 +113,7 @@ def run_pilots(
         prior = priors[index]
         posterior, extras = Posterior(fitted, prior), Extras(samples=held.scoring_samples)
         sampler = default_for(posterior)
+        sampler.means_only = not extras.samples
         budget = min(gradients, 2 * sampler.settling or gradients)
         plan = Plan(budget, "score", prior.given_weight is None, extras)
         try:

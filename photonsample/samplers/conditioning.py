@@ -41,8 +41,18 @@ class Conditioning:
         twin, rate = copy.copy(self), self.likelihood.rate(self.image())
         # The noise tilts the loss by the root of the rate. A linear tilt would have no minimum.
         twin.noise = self.likelihood.information(rate).mul_(rate).sqrt_().mul_(noise)
-        twin.root, twin.origin = self.root + field / 3, self.origin + field / 3
+        shift = field / 3 - self.spread.variance / 9  # the second term keeps the mean of root³
+        twin.root, twin.origin = self.root + shift, self.origin + shift
         twin.pull = self.pull.clone()
+        return twin
+
+    def opposite(self, perturbed: Self) -> Self:
+        """The copy with the opposite shifts, which starts at the mirror image of that solution."""
+        twin = copy.copy(self)
+        assert perturbed.noise is not None
+        skew = self.spread.variance * (2 / 9)
+        twin.noise, twin.origin = -perturbed.noise, 2 - skew - perturbed.origin
+        twin.root, twin.pull = 2 * self.root - skew - perturbed.root, 2 * self.pull - perturbed.pull
         return twin
 
     def _objective(self, rate: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from .conditioning import Conditioning
 from .denoising import Denoising
 
 # These were set on training scenes. docs/method.md has the reasons.
-PHOTONS = 2.0  # a pixel in the simulated counts, when the data has one
-WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
+PHOTONS = 2.0  # a pixel in the simulated counts, for an even scene whose data has one
 CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck feature go
+WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
+DOUBT = 0.01  # of the counts' own variance is added to that, where the scene is dark
 
 
 class Split(Denoising):
@@ -28,35 +29,37 @@ class Split(Denoising):
     def prepare(self) -> None:
         super().prepare()
         likelihood = self.posterior.likelihood
-        # More photons lean on the network's small errors, and mix slowly. Fewer leave more to the
-        # Gaussian update, which knows nothing of edges and lines.
-        brightness = max(likelihood.brightness(), 1e-3)
-        photons = max(PHOTONS * brightness**0.5, brightness / 50)
+        rough, brightness = likelihood.rough_image(), max(likelihood.brightness(), 1e-3)
+        self.data_exposure = brightness / likelihood.level
+        # More photons lean on the network's small errors, and mix slowly where the scene is
+        # brightest. Fewer leave more to the Gaussian update, which knows nothing of edges or lines.
+        contrast = float((rough / rough.mean()).square().mean())
+        photons = max(PHOTONS * brightness**0.5, brightness / 50) / contrast**0.5
         self.exposure = self.prior.exposure or photons / likelihood.level
-        self.widening = WIDENING if self.prior.is_ours else (1.0,)
-        self.even = (
-            3 * brightness / likelihood.level
-        )  # where belief and data weigh alike
 
     def renew(self, generator: torch.Generator) -> None:
-        likelihood = self.posterior.likelihood
-        exposure = self.exposure * CYCLE[self.steps // 2 % len(CYCLE)]
-        iterations = min(3 + math.ceil(math.sqrt(self.even / exposure)), 20)
+        likelihood, ours = self.posterior.likelihood, self.prior.is_ours
+        exposure = self.exposure * (CYCLE[self.steps // 2 % len(CYCLE)] if ours else 1)
         counts = torch.poisson((exposure * self.centre).nan_to_num_(0, 0), generator)
         belief = self.prior.believe(counts, turns.scrambled(self.steps))
-        spread = Spread(belief, self.widening)
+        if ours:
+            # Sources that are too faint to enter the simulated counts would never be found.
+            dark = (1 - belief.mean / (exposure * likelihood.level)).clamp_min_(0).square_()
+            belief.variance.addcmul_(belief.mean, dark, value=DOUBT)
+        spread = Spread(belief, WIDENING if ours else (1.0,))
+        # The update's condition number is about the ratio of the two exposures.
+        iterations = min(3 + math.ceil(math.sqrt(2 * self.data_exposure / exposure)), 16)
         update = Conditioning(likelihood, belief.mean / exposure, spread)
         self.centre.copy_(update.solve(iterations))
-        if self.steps < self.settling / 2:  # no one looks at these samples
+        if self.means_only or self.steps < self.settling / 2:
             self.u.copy_(self.twin.copy_(self.centre))
             return
-        field = spread.draw(generator)
         noise = likelihood.counts.new_empty(len(counts), *likelihood.counts.shape)
-        noise.normal_(generator=generator)
-        self.within.zero_()
-        for sign, sample in ((1, self.u), (-1, self.twin)):
-            sample.copy_(update.perturbed(sign * field, sign * noise).solve(iterations))
-            self.within.add_((sample - self.centre).square_(), alpha=0.5)
+        sample = update.perturbed(spread.draw(generator), noise.normal_(generator=generator))
+        self.u.copy_(sample.solve(iterations))
+        self.twin.copy_(update.opposite(sample).solve(1 + iterations // 3))
+        torch.sub(self.u, self.centre, out=self.within).square_()
+        self.within.add_((self.twin - self.centre).square_()).div_(2)
 
     def summary(self) -> dict[str, float]:
         return {"exposure": self.exposure}

@@ -84,8 +84,7 @@ def test_the_photon_sampler_is_exact(name, device):
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("name", ["blurred", "geometric"])
-def test_the_split_sampler_is_close(name, device, monkeypatch):
-    monkeypatch.setattr("photonsample.samplers.split.CYCLE", (1.0,))  # the network knows one
+def test_the_split_sampler_is_close(name, device):
     sampler, mean_error, std_error = errors(name, device)
     assert sampler["name"] == "split"
     assert mean_error < 0.25
