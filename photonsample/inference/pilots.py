@@ -54,16 +54,16 @@ def labels(priors: Sequence[Prior]) -> list[str]:
 
 def handicap(prior: Prior, fitted: Likelihood, mean: Tensor) -> float:
     """How much better this prior's score must be than another's, for its image to be better."""
+    brightness = fitted.brightness()
     if isinstance(prior, Learned):
         excess = LEARNED
     elif prior.scale != "log" or fitted.operator.pixelwise:
         excess = EXPLICIT
     elif isolation(fitted, mean) > ISOLATED:
         excess = EXPLICIT if isinstance(prior, SmoothTV) else 0.0
-    else:
-        excess = EXPLICIT + BEADS[isinstance(prior, SmoothTV)]
-    held = float(fitted.counts.sum()) * (1 - SHARE) / SHARE
-    return excess * min(1.0, held / fitted.counts.numel())
+    else:  # in dim light no bead has a fixed place, so the mean has none
+        excess = EXPLICIT + BEADS[isinstance(prior, SmoothTV)] * min(1.0, brightness)
+    return excess * min(1.0, brightness * (1 - SHARE) / SHARE)
 
 
 def isolation(likelihood: Likelihood, image: Tensor) -> float:

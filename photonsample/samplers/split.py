@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ..likelihoods.windows import missing_rate
 from ..priors import turns
 from ..priors.learned.belief import Spread
 from .conditioning import Conditioning
@@ -11,6 +12,7 @@ from .denoising import Denoising
 
 # These were set on training scenes. docs/method.md has the reasons.
 PHOTONS = 2.0  # a pixel in the simulated counts, for an even scene whose data has one
+SEEDING = (4, 10)  # steps of the warm-up
 CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck feature go
 WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
 DOUBT = 0.01  # of the counts' own variance is added to that, where the scene is dark
@@ -40,6 +42,8 @@ class Split(Denoising):
     def renew(self, generator: torch.Generator) -> None:
         likelihood, ours = self.posterior.likelihood, self.prior.is_ours
         exposure = self.exposure * (CYCLE[self.steps // 2 % len(CYCLE)] if ours else 1)
+        if self.steps in SEEDING:
+            self._seed_sources()
         counts = torch.poisson((exposure * self.centre).nan_to_num_(0, 0), generator)
         belief = self.prior.believe(counts, turns.scrambled(self.steps))
         if ours:
@@ -60,6 +64,17 @@ class Split(Denoising):
         self.twin.copy_(update.opposite(sample).solve(1 + iterations // 3))
         torch.sub(self.u, self.centre, out=self.within).square_()
         self.within.add_((self.twin - self.centre).square_()).div_(2)
+
+    def _seed_sources(self) -> None:
+        """Add the compact sources that the data demands and the image lacks.
+
+        The Gaussian update grows them too slowly on a flat ground. The network then judges them.
+        """
+        likelihood, operator = self.posterior.likelihood, self.posterior.likelihood.operator
+        reach = operator.adjoint(operator(torch.ones_like(self.centre)))
+        missing = [missing_rate(likelihood, rate) for rate in likelihood.rate(self.centre)]
+        added = operator.adjoint(torch.stack(missing)).clamp_min(0)
+        self.centre.add_(added / reach.clamp_min(1e-3 * reach.max()))
 
     def summary(self) -> dict[str, float]:
         return {"exposure": self.exposure}

@@ -2,13 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from ..likelihoods import Geometric, Likelihood, Poisson
-from ..likelihoods.pooling import box_sum
+from ..likelihoods import Geometric, Likelihood, windows
 from ..support import memory
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
@@ -110,17 +108,12 @@ def _against_replicates(
 def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
     """Scan windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test."""
     expected = data.expected(rate)
-    trials = None if isinstance(data, Poisson) else data.trials.expand_as(expected)
     widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
-    limit = -NormalDist().inv_cdf(FALSE_ALARM / 2 / (2 * expected.numel()))
+    limit = windows.limit(expected.numel(), FALSE_ALARM / 2)
     mean, spots = float(expected.mean()), []
     for width in widths:
         memory.release(rate.numel())
-        seen, due = box_sum(data.counts, width).double(), box_sum(expected, width).double()
-        score = _divergence(seen, due)
-        if trials is not None:  # the trials that saw nothing
-            total = box_sum(trials, width)
-            score += _divergence(total - seen, total - due)
+        seen, due, score = windows.compare(data, expected, width)
         haze = HAZE * mean * math.prod(min(width, size) for size in expected.shape)
         harmless = (seen < (1 + LOCAL) * due) & (seen > (1 - LOCAL) * due - haze)
         score.masked_fill_(harmless, 0)
@@ -128,11 +121,6 @@ def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
         stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
         spots.append(Spot(list(place), width, float(seen[place]), float(due[place]), stds, limit))
     return max(spots, key=lambda spot: abs(spot.stds))
-
-
-def _divergence(seen: Tensor, due: Tensor) -> Tensor:
-    ratio = seen.clamp_min(0).div_(due.clamp_min(1e-12))
-    return torch.xlogy(seen, ratio, out=ratio).add_(due).sub_(seen).clamp_min_(0)
 
 
 def _is_white(data: Likelihood, rate: Tensor) -> bool:

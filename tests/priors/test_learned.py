@@ -149,3 +149,10 @@ def test_bad_arguments(call, message):
 def test_a_network_that_returns_nan_ends_in_an_error():
     with pytest.raises(FloatingPointError, match="network"):
         quiet(blurred(scene(), 1.0), ps.Learned(lambda n: (n * torch.nan, n + 1)))
+
+
+def test_a_faint_point_on_a_known_background_is_found():
+    truth = np.full((96, 96), 0.01)
+    truth[30, 60] = 30
+    result = quiet(blurred(truth, 1.0, background=0.4), "learned", gradients=60)
+    assert result.mean[26:35, 56:65].sum() > 15
