@@ -12,7 +12,8 @@ from ..priors import PRIORS, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
-from .pilots import PILOT, labels, run_pilots, scores_of
+from .handicaps import ISOLATED, handicap
+from .pilots import PILOT, SHARE, Pilot, labels, run_pilots, scores_of
 from .settings import Settings
 
 EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
@@ -82,8 +83,10 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
         return Choice(Posterior(likelihood, priors[0]))
     pilots = run_pilots(likelihood, priors, each, runner, forgiving=True)
     standings = [
-        Standing(float(score), score.difference, score.error, pilot.handicap)
-        for score, pilot in zip(scores_of(pilots), pilots, strict=True)
+        Standing(float(score), score.difference, score.error, extra)
+        for score, extra in zip(
+            scores_of(pilots), _handicaps(likelihood, priors, pilots), strict=True
+        )
     ]
     best = min(range(len(priors)), key=lambda i: standings[i].deviance + standings[i].handicap)
     if not math.isfinite(standings[best].deviance):
@@ -94,6 +97,24 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     return Choice(
         posterior, pilots[best].u, spent, dict(zip(labels(priors), standings, strict=True))
     )
+
+
+def _handicaps(likelihood: Likelihood, priors: list[Prior], pilots: list[Pilot]) -> list[float]:
+    if likelihood.first_release:
+        return [0.0] * len(priors)
+    # Beads that lie far enough apart to look isolated also show in the held-out photons.
+    explicit = [i for i, prior in enumerate(priors) if not isinstance(prior, Learned)]
+    scores = dict(zip(explicit, scores_of([pilots[i] for i in explicit]), strict=True))
+    points = [
+        one.isolation > ISOLATED and scores[i].difference <= 2 * scores[i].error
+        for i, one in enumerate(pilots)
+    ]
+    blurred, brightness = not likelihood.operator.pixelwise, SHARE * likelihood.brightness()
+    unit = min(1.0, brightness * (1 - SHARE) / SHARE)
+    return [
+        unit * handicap(prior, found, blurred, brightness)
+        for prior, found in zip(priors, points, strict=True)
+    ]
 
 
 def _pilot_budget(likelihood: Likelihood, settings: Settings) -> int:

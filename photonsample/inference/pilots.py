@@ -9,20 +9,16 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..posterior import Posterior, placed
-from ..priors import Learned, Prior, SmoothTV, resolve
+from ..priors import Prior, resolve
 from ..run.plan import Extras, Plan
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import default_for
 from ..support import checks, memory
+from .handicaps import isolation
 
 SHARE = 0.8  # of the data, for fitting
 PILOT = 3000  # gradients, at most; most pilot runs need 800
-ISOLATED = 0.5  # true point sources have an `isolation` above 0.6, and beads below 0.4
-# Handicaps, in deviance a pixel or, in dim light, a held-out photon. docs/method.md explains them.
-LEARNED, EXPLICIT = 0.004, 0.012
-BEADS = (0.1, 0.01)  # on top of that, for TV and for SmoothTV on the log scale
-BRIGHTEST = 24  # pixels
 
 
 class Score(float):
@@ -52,37 +48,6 @@ def labels(priors: Sequence[Prior]) -> list[str]:
     ]
 
 
-def handicap(prior: Prior, fitted: Likelihood, mean: Tensor) -> float:
-    """How much better this prior's score must be than another's, for its image to be better."""
-    brightness = fitted.brightness()
-    if isinstance(prior, Learned):
-        excess = LEARNED
-    elif prior.scale != "log" or fitted.operator.pixelwise:
-        excess = EXPLICIT
-    elif isolation(fitted, mean) > ISOLATED:
-        excess = EXPLICIT if isinstance(prior, SmoothTV) else 0.0
-    else:  # in dim light no bead has a fixed place, so the mean has none
-        excess = EXPLICIT + BEADS[isinstance(prior, SmoothTV)] * min(1.0, brightness)
-    return excess * min(1.0, brightness * (1 - SHARE) / SHARE)
-
-
-def isolation(likelihood: Likelihood, image: Tensor) -> float:
-    """How much of the blurred light around the brightest pixels is their own, from 0 to 1.
-
-    A log scale gathers any bright structure into points, and held-out photons cannot tell,
-    because the blur hides it. But points that stand in for a line or a disc overlap once they
-    are blurred, and true point sources do not.
-    """
-    operator, top = likelihood.operator, image.flatten().topk(min(BRIGHTEST, image.numel()))
-    signal, shares = operator(image), []
-    for index, value in zip(top.indices, top.values, strict=True):
-        point = torch.zeros_like(image)
-        point.view(-1)[index] = value
-        own = operator(point)
-        shares.append(own.square().sum() / (own * signal).sum().clamp_min(1e-30))
-    return float((torch.stack(shares) * top.values).sum() / top.values.sum())
-
-
 @dataclass(frozen=True)
 class Pilot:
     """A short run of one prior: each held-out pixel's deviance, and where the run ended."""
@@ -91,7 +56,7 @@ class Pilot:
     weight: float
     gradients: int
     u: Tensor
-    handicap: float = 0.0
+    isolation: float = 0.0  # of its mean; measured only on the log scale
 
 
 def run_pilots(
@@ -123,7 +88,7 @@ def run_pilots(
                 raise
             return Pilot(torch.full_like(held.counts, torch.inf), 1.0, budget, posterior.start())
         deviance = held.held_out_deviance(found.mean, found.samples).float()
-        extra = 0.0 if likelihood.first_release else handicap(prior, fitted, found.mean)
+        extra = isolation(fitted, found.mean) if prior.scale == "log" else 0.0
         return Pilot(deviance, found.weight, found.gradients, found.u, extra)
 
     pilots = runner.share([f"pilot {label}" for label in labels(priors)], Pilot, pilot)
