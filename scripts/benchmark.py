@@ -167,22 +167,38 @@ def child(device: str, *task: object, **environment: str) -> tuple[float, dict]:
     return time.perf_counter() - begun, json.loads(done.stdout)
 
 
-def default_call(device: str, compile: bool | None) -> dict:
-    """What a user runs."""
-    likelihood = references.load("poisson", given_floor=False).likelihood
-    result = ps.reconstruct(likelihood, seed=0, device=device, progress=False, compile=compile)
-    return {"gradients": result.gradients, "compiled": result.details["compiled"]}
+def default_call(device: str, compile: bool | None, prior: str, level: float, blur: bool) -> dict:
+    """What a user runs: on the Poisson reference, or on its image at another level or unblurred."""
+    reference = references.load("poisson", given_floor=False)
+    likelihood, operator = reference.likelihood, reference.likelihood.operator if blur else None
+    if (level, blur) != (1, True):
+        counts = ps.Poisson.simulate(level * reference.truth, operator, seed=0)
+        likelihood = ps.Poisson(counts, operator)
+    result = ps.reconstruct(
+        likelihood, prior, seed=0, device=device, progress=False, compile=compile
+    )
+    return {"prior": result.prior, "converged": result.converged}
 
 
 def default(device: str, yardstick: float) -> None:
     """The default call in a new process, from its start to its exit."""
-    table("Default call", "Seconds", "Yardsticks", "Gradients", "Compiled")
+    table("Call", "Seconds", "Yardsticks", "Prior", "Converged")
+    plain = {"ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
+    calls = {
+        "The default, with a cold cache": ((None, "auto", 1, True), {}),
+        "The default": ((None, "auto", 1, True), {}),
+        "With no blur": ((None, "auto", 1, False), {}),
+        "At 100 photons a pixel": ((None, "auto", 100, True), {}),
+        "At 10,000 photons a pixel": ((None, "auto", 10_000, True), {}),
+        "With AVX2 alone, so no bfloat16": ((None, "auto", 1, True), plain),
+        "With `compile=False`": ((False, "auto", 1, True), {}),
+        '`prior="auto-tv"`': ((None, "auto-tv", 1, True), {}),
+    }
     with tempfile.TemporaryDirectory() as cache:
         caches = {"TORCHINDUCTOR_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
-        for name, compile in (("cold cache", None), ("warm cache", None), ("compile=False", False)):
-            took, found = child(device, "default_call", compile, **caches)
-            counts = (f"{count:,.0f}" for count in (took / yardstick, found["gradients"]))
-            row(name, f"{took:.1f}", *counts, str(found["compiled"]))
+        for name, (arguments, environment) in calls.items():
+            took, found = child(device, "default_call", *arguments, **caches, **environment)
+            row(name, f"{took:.1f}", f"{took / yardstick:,.0f}", found["prior"], found["converged"])
 
 
 def blurred(shape: list[int], device: str) -> ps.Poisson:
@@ -191,7 +207,9 @@ def blurred(shape: list[int], device: str) -> ps.Poisson:
     return ps.Poisson(counts, ps.Blur(torch.full([5] * len(shape), 5.0 ** -len(shape)))).to(device)
 
 
-def peak_memory(device: str, shape: list[int], gradients: int, compile: bool) -> dict:
+def peak_memory(
+    device: str, shape: list[int], gradients: int, compile: bool, prior: str = "tv"
+) -> dict:
     """Bytes per pixel that a whole call adds to the process at its peak, data included."""
 
     def peak() -> int:
@@ -201,9 +219,9 @@ def peak_memory(device: str, shape: list[int], gradients: int, compile: bool) ->
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
     options = {"progress": False, "compile": compile}
-    ps.reconstruct(blurred([8] * len(shape), device), "tv", gradients=20, **options)
+    ps.reconstruct(blurred([8] * len(shape), device), prior, gradients=20, **options)
     before = peak()
-    ps.reconstruct(blurred(shape, device), "tv", gradients=gradients, **options)
+    ps.reconstruct(blurred(shape, device), prior, gradients=gradients, **options)
     return {"bytes": (peak() - before) / math.prod(shape)}
 
 

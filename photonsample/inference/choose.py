@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..likelihoods import Likelihood
+from ..likelihoods import Geometric, Likelihood
 from ..posterior import Posterior
 from ..priors import PRIORS, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
@@ -59,7 +59,7 @@ def candidates(
     names: Sequence[str | Prior] = [prior]
     if isinstance(prior, str) and prior not in PRIORS:
         names = choices[checks.one_of(prior, "prior", [*choices, *PRIORS])]
-        if sampler or not roomy or not Learned.suits(likelihood.shape):
+        if sampler or not roomy or not _learnable(likelihood):
             names = ["tv"] if isinstance(sampler, SPA) else [n for n in names if n != "learned"]
     if spacing is not None and not all(one in (*WEIGHTED, "learned") for one in names):
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
@@ -76,17 +76,23 @@ def candidates(
     return priors
 
 
+def _learnable(likelihood: Likelihood) -> bool:
+    # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
+    # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
+    uneven = isinstance(likelihood, Geometric) and likelihood.contrast() > 2
+    return Learned.suits(likelihood.shape) and not uneven
+
+
 def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice:
     """The candidate whose pilot run did best, or the first if there is no room for pilots."""
     priors, each = settings.priors, _pilot_budget(likelihood, settings)
     if not each:
         return Choice(Posterior(likelihood, priors[0]))
     pilots = run_pilots(likelihood, priors, each, runner, forgiving=True)
+    handicaps = _handicaps(likelihood, priors, pilots)
     standings = [
         Standing(float(score), score.difference, score.error, extra)
-        for score, extra in zip(
-            scores_of(pilots), _handicaps(likelihood, priors, pilots), strict=True
-        )
+        for score, extra in zip(scores_of(pilots), handicaps, strict=True)
     ]
     best = min(range(len(priors)), key=lambda i: standings[i].deviance + standings[i].handicap)
     if not math.isfinite(standings[best].deviance):

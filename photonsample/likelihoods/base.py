@@ -181,6 +181,11 @@ class Likelihood(nn.Module):
         signal = torch.maximum(rate - self.offset, 0.05 * rate)
         return float(self.information(rate).mul_(signal.square_()).sum()) / math.prod(self.shape)
 
+    def contrast(self) -> float:
+        """The mean square of a rough image over its squared mean: 1 if it is flat."""
+        rough = self.rough_image()
+        return float((rough / rough.mean()).square().mean())
+
     def squared_norm(self) -> float:
         """An upper bound on ‖A‖², which is exact for a mask and for a periodic blur."""
         return float(self.operator.adjoint(self.operator(self.counts.new_ones(self.shape))).max())

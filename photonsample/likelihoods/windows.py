@@ -21,7 +21,7 @@ class Windows(NamedTuple):
 
 def compare(data: Likelihood, expected: Tensor, width: int) -> Windows:
     """The windows of one odd width. `expected` is what `data.expected` gives."""
-    seen, due = box_sum(data.counts, width).double(), box_sum(expected, width).double()
+    seen, due = box_sum(data.counts, width), box_sum(expected, width)
     score = _divergence(seen, due)
     if not isinstance(data, Poisson):  # the trials that saw nothing
         total = box_sum(data.trials.expand_as(expected), width)
@@ -40,7 +40,7 @@ def missing_rate(data: Likelihood, rate: Tensor) -> Tensor:
     for width in (1, 3, 7):
         seen, due, score = compare(data, expected, width)
         real = score > limit(rate.numel(), 0.3) ** 2 / 2
-        surplus = surplus.maximum((seen / due - 1).where(real, 0).to(rate))
+        surplus = surplus.maximum((seen / due - 1).where(real, 0))
     return surplus.mul_(rate)
 
 

@@ -15,6 +15,7 @@ RANGE = math.log(1000)  # how far the weight may move from its first guess
 WINDOW = 300  # steps
 DRIFT = 0.035  # a weight has settled once its log moves less than this in a WINDOW
 HEAT = 0.1  # a chain that is further than this from a temperature of 1 has not settled
+DIM = 0.25  # photons a pixel
 THAW = 40  # steps; a smooth start has no roughness yet, which says nothing about the weight
 
 
@@ -30,6 +31,11 @@ class WeightSearch(Stateful):
         self.chain, self.ranks, self.window, self.tolerance = chain, ranks, window, tolerance
         self.noise = chain.u[0].numel() ** -0.5
         self.log_weight = self.guess = math.log(float(self._weight))
+        # On the linear scale, the paper's, a weight a little below the maximum gives the better
+        # image. So there the heat is only allowed for in dim light, where the weight would sink.
+        self.allowance = 1.0
+        if chain.posterior.prior.scale == "linear":
+            self.allowance /= 1 + (chain.posterior.likelihood.brightness() / DIM) ** 4
         self.steps, self.blocks = 0, 0
         self.log_sum = chain.u.new_zeros((), dtype=torch.float64)
         self.drift, self.settled = 0.0, False
@@ -46,8 +52,8 @@ class WeightSearch(Stateful):
         if self.steps > min(THAW, self.window / 5):
             # For exact samples the temperature is 1. The step heats the chain by a percent or two,
             # and the virial with it, which in dim light is more than the data has to say.
-            temperature = self.chain.temperature().clamp(1 - HEAT, 1 + HEAT)
-            slope = self.ranks.mean(temperature - backend.virial())
+            heat = (self.chain.temperature() - 1).clamp(-HEAT, HEAT)
+            slope = self.ranks.mean(1 + self.allowance * heat - backend.virial())
             # Weak data fits an infinite weight nearly as well as the best one, with error bars
             # that are far too narrow. So a rise above the first guess has to beat the noise.
             slope = (slope - self.noise * (log - self.guess).clamp_min(0)).clamp(-0.3, 0.3)

@@ -8,8 +8,8 @@ from ..priors import turns
 from ..priors.learned.belief import Belief, Spread
 from .denoising import Denoising
 
-KNOWN = 0.3  # the least share of the photons that the data must fix, for the chain to mix quickly
-GRAIN = 1.3  # on our own networks' variance, which is too small on real training images
+KNOWN = 0.2  # the least share of the photons that the data must fix, for the chain to mix quickly
+GRAIN = 0.3  # more variance than our own networks give, where they smooth: real scenes have grain
 
 
 def _exposures(likelihood: Likelihood) -> Tensor:
@@ -33,9 +33,14 @@ class Photon(Denoising):
         """Whether each data pixel sees one image pixel, and shows enough of its photons."""
         if not likelihood.operator.pixelwise:
             return False
-        return (
-            likelihood.brightness() > KNOWN * float(_exposures(likelihood).max()) * likelihood.level
+        exposures, rate = _exposures(likelihood), likelihood.rough_rate()
+        signal = (rate - likelihood.offset).clamp_min_(0)
+        known = (
+            likelihood.information(rate) * signal * exposures / likelihood.trials / exposures.max()
         )
+        known = known[exposures > 0]
+        worst = known.kthvalue(len(known) // 10 + 1).values  # leaving out a few dark corners
+        return float(worst) * len(known) / exposures.numel() > KNOWN
 
     def prepare(self) -> None:
         super().prepare()
@@ -50,7 +55,9 @@ class Photon(Denoising):
             self._adopt(self.prior.believe_all_ways(likelihood.counts[None]))
 
     def _adopt(self, belief: Belief) -> None:
-        belief = belief._replace(variance=belief.variance * (GRAIN if self.prior.is_ours else 1))
+        if self.prior.is_ours:
+            smoothed = (1 - belief.variance / belief.mean).clamp_min_(0)  # share of the noise
+            belief.variance.addcmul_(belief.variance, smoothed, value=GRAIN)
         self.centre.copy_(belief.mean / self.exposure)
         self.within.copy_(belief.variance / self.exposure**2)
         parts = (part.expand(len(self.u), *part.shape[1:]) for part in belief)

@@ -31,12 +31,11 @@ class Split(Denoising):
     def prepare(self) -> None:
         super().prepare()
         likelihood = self.posterior.likelihood
-        rough, brightness = likelihood.rough_image(), max(likelihood.brightness(), 1e-3)
+        brightness = max(likelihood.brightness(), 1e-3)
         self.data_exposure = brightness / likelihood.level
         # More photons lean on the network's small errors, and mix slowly where the scene is
         # brightest. Fewer leave more to the Gaussian update, which knows nothing of edges or lines.
-        contrast = float((rough / rough.mean()).square().mean())
-        photons = max(PHOTONS * brightness**0.5, brightness / 50) / contrast**0.5
+        photons = max(PHOTONS * brightness**0.5, brightness / 50) / likelihood.contrast() ** 0.5
         self.exposure = self.prior.exposure or photons / likelihood.level
 
     def renew(self, generator: torch.Generator) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood, windows
+from ..likelihoods.pooling import box_sum
 from ..support import memory
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
@@ -15,7 +16,7 @@ DISPERSION = (0.65, 1.25)  # a prior that is rougher than the truth brings it do
 SHAPE = 0.1
 FALSE_ALARM = 0.002  # the chance that any window of an exact model passes the threshold
 LOCAL = 0.05  # the least relative error of a window's photons that is worth a warning
-HAZE = 0.005  # of the mean rate: about the least light that a prior puts on an empty sky
+HAZE = 0.3  # of the image's mean: how much light a prior may put on a dark ground
 FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 
 
@@ -110,12 +111,12 @@ def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
     expected = data.expected(rate)
     widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
     limit = windows.limit(expected.numel(), FALSE_ALARM / 2)
-    mean, spots = float(expected.mean()), []
+    haze = HAZE * float((rate - data.offset).mean())
+    darkest, spots = data.expected((rate - haze).clamp_min_(data.offset)), []
     for width in widths:
         memory.release(rate.numel())
         seen, due, score = windows.compare(data, expected, width)
-        haze = HAZE * mean * math.prod(min(width, size) for size in expected.shape)
-        harmless = (seen < (1 + LOCAL) * due) & (seen > (1 - LOCAL) * due - haze)
+        harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * box_sum(darkest, width))
         score.masked_fill_(harmless, 0)
         place = tuple(int(i) for i in torch.unravel_index(score.argmax(), score.shape))
         stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))

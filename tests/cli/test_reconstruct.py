@@ -133,7 +133,7 @@ def test_a_volumes_metadata_sets_its_spacing_and_psf():
         ("counts.npy --model binomial", "needs --trials"),
         ("counts.npy --trials 2", "exceeds trials"),
         ("counts.npy --weight 2", "--prior tv"),
-        ("counts.npy --prior wavelet --psf psf.npy", "auto, tv, sqrt-tv"),
+        ("counts.npy --prior wavelet --psf psf.npy", "auto, auto-tv, tv, sqrt-tv"),
         ("counts.npy --sampler pmala --prior pnp", "kinetic"),
         ("counts.npy --device tpu", "No usable device"),
         ("counts.npy --chains 1000000000", "GB of memory"),

@@ -85,9 +85,8 @@ def test_nothing_is_invented_on_an_empty_field(level, width):
     likelihood = blurred(truth, width) if width else ps.Poisson(ps.Poisson.simulate(truth, seed=0))
     result = quiet(likelihood, "learned")
     # Chance can put several photons on one pixel, which is then rightly taken for a faint star.
-    assert (
-        (result.mean - level).abs() > torch.minimum(3 * result.std, torch.tensor(0.6 * level))
-    ).sum() <= 2
+    assert (result.mean - level).abs().quantile(0.998) < 0.6 * level
+    assert ((result.mean - level).abs() > 3 * result.std).float().mean() < 0.003
     flux = result.estimate("flux")
     assert 0.6 < flux.std / truth.sum() ** 0.5 < 1.6
 

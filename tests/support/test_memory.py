@@ -4,6 +4,7 @@ import benchmark
 import pytest
 from problems import counted, quiet
 
+import photonsample as ps
 from photonsample.support import memory
 
 
@@ -12,6 +13,12 @@ from photonsample.support import memory
 def test_a_run_stays_within_the_memory_that_is_reserved_for_it(gradients):
     peak = benchmark.child("cpu", "peak_memory", [768, 768], gradients, True)[1]["bytes"]
     assert 100 < peak <= memory.BYTES_PER_PIXEL == 250
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_the_learned_prior_stays_within_its_reserve():
+    peak = benchmark.child("cpu", "peak_memory", [768, 768], 16, True, "learned")[1]["bytes"]
+    assert peak <= memory.BYTES_PER_PIXEL + ps.Learned.extra_memory
 
 
 @pytest.mark.parametrize("options", [{"prior": "pnp"}, {"sampler": "spa"}, {"chains": 2}])

@@ -104,7 +104,9 @@ class Learned(Prior):
         # even a tiny bias would be many stds of that.
         axes = list(range(1, counts.ndim))
         factor = (counts.sum(axes, keepdim=True) + 0.5) / mean.sum(axes, keepdim=True)
-        return Belief(mean.mul_(factor), variance.mul_(factor.square()), shares)
+        mean.mul_(factor)
+        # A bright pixel's own counts bound its variance, which the networks overshoot.
+        return Belief(mean, variance.mul_(factor.square()).clamp_max_(mean + 5), shares)
 
     def believe_all_ways(self, counts: Tensor) -> Belief:
         """The average over the turns."""
