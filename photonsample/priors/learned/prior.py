@@ -35,7 +35,7 @@ class Learned(Prior):
     of the image, by default a number taken from the data.
     """
 
-    extra_memory = 250
+    extra_memory = 320
     remedy = "Check the network's mean and variance, or use an explicit prior."
 
     def __init__(
