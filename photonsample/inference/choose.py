@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood
 from ..posterior import Posterior
-from ..priors import PRIORS, WEIGHTED, Learned, Prior, resolve
+from ..priors import BUILT_IN, PRIORS, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
@@ -19,7 +19,7 @@ from .settings import Settings
 EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
 CHOICES = {"auto": ("learned", *EXPLICIT), "auto-tv": EXPLICIT}
 FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's checkpoints
-LEARNED_BUDGET = 10_000  # gradients; a smaller budget leaves no time for the learned prior
+LEARNED_BUDGET = 20_000  # gradients; a smaller budget leaves no time for the learned prior
 SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
 
@@ -56,19 +56,17 @@ def candidates(
     `sampler` is the one that was asked for, if any.
     """
     choices = FIRST_CHOICES if likelihood.first_release else CHOICES
-    names: Sequence[str | Prior] = [prior]
     if isinstance(prior, str) and prior not in PRIORS:
-        names = choices[checks.one_of(prior, "prior", [*choices, *PRIORS])]
+        names = list(choices[checks.one_of(prior, "prior", [*choices, *PRIORS])])
         if sampler or not roomy or not _learnable(likelihood):
             names = ["tv"] if isinstance(sampler, SPA) else [n for n in names if n != "learned"]
-    if spacing is not None and not all(one in (*WEIGHTED, "learned") for one in names):
+        priors = [BUILT_IN[n](spacing=spacing) if n in WEIGHTED else Learned() for n in names]
+    elif spacing is None or prior == "learned":
+        priors = [resolve(prior)]
+    elif isinstance(prior, str) and prior in WEIGHTED:
+        priors = [BUILT_IN[prior](spacing=spacing)]
+    else:
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
-    priors = [
-        PRIORS[str(one)](spacing=spacing)
-        if spacing is not None and one in WEIGHTED
-        else resolve(one)
-        for one in names
-    ]
     for one in priors:
         posterior = Posterior(likelihood, one)
         if sampler:

@@ -13,7 +13,7 @@ from ..run.plan import Extras
 from ..samplers import Kinetic, Sampler, default_for
 from ..support.archive import Tree
 
-PRICE = 50  # a step of the learned prior takes about as long as this many gradients of TV
+PRICE = 120  # a step of the learned prior takes about as long as this many gradients of TV
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,10 @@ class Settings:
         cap = min(sampler.cap, posterior.prior.cap or sampler.cap)
         if isinstance(posterior.prior, Learned) and len(self.priors) > 1:
             # It was not asked for by name, so it takes about as long as an explicit prior would.
-            return (
-                cap if self.gradients is None else (self.gradients - spent) // self.chains // PRICE
+            left = (
+                cap * PRICE if self.gradients is None else (self.gradients - spent) // self.chains
             )
+            return left // PRICE
         return ((self.gradients or cap * self.chains) - spent) // self.chains
 
     def identity(self, likelihood: Likelihood) -> Tree:

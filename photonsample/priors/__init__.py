@@ -15,10 +15,12 @@ PRIORS["pnp"] = PnP
 PRIORS["smooth-tv"] = SmoothTV
 PRIORS["smooth-log-tv"] = partial(SmoothTV, scale="log")
 PRIORS["learned"] = Learned
+BUILT_IN = dict(PRIORS)  # what "auto" picks from, whatever a program registers
 # These take a weight and a spacing.
 WEIGHTED = ("tv", "sqrt-tv", "log-tv", "smooth-tv", "smooth-log-tv")
 
 __all__ = [
+    "BUILT_IN",
     "PRIORS",
     "TV",
     "WEIGHTED",

@@ -35,10 +35,8 @@ class Photon(Denoising):
             return False
         exposures, rate = _exposures(likelihood), likelihood.rough_rate()
         signal = (rate - likelihood.offset).clamp_min_(0)
-        known = (
-            likelihood.information(rate) * signal * exposures / likelihood.trials / exposures.max()
-        )
-        known = known[exposures > 0]
+        precision = likelihood.information(rate) * signal / likelihood.trials  # 1 for bare counts
+        known = (precision * exposures / exposures.max())[exposures > 0]
         worst = known.kthvalue(len(known) // 10 + 1).values  # leaving out a few dark corners
         return float(worst) * len(known) / exposures.numel() > KNOWN
 
@@ -64,16 +62,13 @@ class Photon(Denoising):
         self.spread = Spread(Belief(*parts))
 
     def _counts(self, generator: torch.Generator) -> Tensor:
-        likelihood, x = (
-            self.posterior.likelihood,
-            self.u.nan_to_num(0, 0),
-        )  # the watchdog reports that
+        likelihood = self.posterior.likelihood
+        x = self.u.nan_to_num(0, 0)  # the watchdog reports a NaN
         rate = likelihood.bare_rate(x).clamp_min_(1e-30)
         arrived = likelihood.arrivals(rate, generator)
         if self.mixed:
-            arrived = torch.binomial(
-                arrived, (1 - likelihood.offset / rate).clamp_(0, 1), generator
-            )
+            share = (1 - likelihood.offset / rate).clamp_(0, 1)
+            arrived = torch.binomial(arrived, share, generator)
         return arrived + torch.poisson((self.exposure - self.exposures) * x, generator)
 
     def renew(self, generator: torch.Generator) -> None:

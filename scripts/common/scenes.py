@@ -54,3 +54,13 @@ def gaussian_psf(sigma: float, axes: int = 2) -> np.ndarray:
     reach = int(np.ceil(3 * sigma))
     line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return functools.reduce(np.multiply.outer, [line / line.sum()] * axes)
+
+
+def lattice(size: int, seed: int) -> np.ndarray:
+    """Rings on a hexagonal lattice, as of pores in a membrane. No training scene has this order."""
+    rng = np.random.default_rng(seed)
+    rows, columns = np.mgrid[:size, :size]
+    place = (columns + 1j * rows + rng.uniform(0, 20)) * np.exp(1j * rng.uniform(0, 7))
+    waves = sum(np.cos(0.75 * (place * np.exp(2j * np.pi * k / 3)).real) for k in range(3))
+    shading = ndimage.gaussian_filter(rng.normal(size=(size, size)), 12)
+    return (np.exp(-(((waves - 1) / 0.7) ** 2)) + 0.15) * np.exp(0.3 * shading / shading.std())

@@ -3,6 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from operator_examples import EVERY, SHAPE
 from problems import blurred, counted, error, filaments, gaussian, quiet, same, scene
 from scipy import ndimage
 
@@ -91,6 +92,15 @@ def test_nothing_is_invented_on_an_empty_field(level, width):
     assert 0.6 < flux.std / truth.sum() ** 0.5 < 1.6
 
 
+@pytest.mark.parametrize("operator", EVERY)
+def test_every_operator(operator, recwarn):
+    truth = scene(SHAPE, 20.0)
+    likelihood = ps.Poisson(ps.Poisson.simulate(truth, operator, seed=0), operator)
+    mean = quiet(likelihood.double(), "learned", gradients=40).mean
+    assert mean.dtype == torch.float64
+    assert likelihood.deviance(likelihood.rate(mean)).mean() < 2
+
+
 def test_auto_leaves_the_network_out_when_it_cannot_serve():
     def candidates(likelihood, **options):
         return list(quiet(likelihood, **options).details["scores"])
@@ -102,9 +112,9 @@ def test_auto_leaves_the_network_out_when_it_cannot_serve():
 
 
 def test_a_budget_is_spent_in_about_the_time_that_it_used_to_take():
-    result = quiet(counted(), gradients=12_000, samples=1000)
+    result = quiet(counted(), gradients=22_000, samples=1000)
     assert result.prior == "learned"
-    assert 100 < len(result.samples) < 240
+    assert 100 < len(result.samples) < 160
 
 
 def test_chains_frames_samples_and_seeds():

@@ -160,3 +160,12 @@ def test_a_version_1_checkpoint_keeps_its_priors_and_floor(tmp_path, monkeypatch
     assert result.details["floor"] == pytest.approx(0.01 * counts.mean())
     assert result.prior == "log-tv"
     assert result.converged
+
+
+def test_a_version_2_checkpoint_resumes(tmp_path, monkeypatch):
+    """It was saved in this very call, after the warm-up of its learned prior."""
+    shutil.copy(DATA / "checkpoint-v2.npz", tmp_path / "c")
+    likelihood = ps.Poisson(np.arange(64).reshape(8, 8) % 7 + 1, ps.Blur([[0.25, 0.5, 0.25]]))
+    crash_after(monkeypatch, 21)  # there are 20 steps left
+    result = quiet(likelihood, "learned", gradients=60, checkpoint=tmp_path / "c")
+    assert result.mean.sum() == pytest.approx(likelihood.counts.sum().item(), rel=0.05)

@@ -50,6 +50,9 @@ class Learned(Prior):
         if network is not None and not callable(network):
             raise TypeError(f"network must be a module, a function or a path, not {network!r}.")
         self.evaluator = None if network is None else Evaluator(network)
+        self.source = (
+            getattr(network, "__name__", type(network).__name__) if self.evaluator else "shipped"
+        )
         self.exposure = checks.positive_or_none(exposure, "exposure")
 
     @property
@@ -63,9 +66,7 @@ class Learned(Prior):
         return len(shape) in FILES and min(shape[-2:]) >= 8 and shape[0] >= 4
 
     def settings(self) -> dict[str, object]:
-        network = self.evaluator and self.evaluator.network
-        name = "shipped" if self.is_ours else getattr(network, "__name__", type(network).__name__)
-        return super().settings() | {"network": name, "exposure": self.exposure}
+        return super().settings() | {"network": self.source, "exposure": self.exposure}
 
     def tensors(self) -> list[Tensor]:
         return weights_of(self.evaluator.network) if self.evaluator else []
