@@ -115,10 +115,13 @@ def _handicaps(likelihood: Likelihood, priors: list[Prior], pilots: list[Pilot])
     ]
     blurred, brightness = not likelihood.operator.pixelwise, SHARE * likelihood.brightness()
     unit = min(1.0, brightness * (1 - SHARE) / SHARE)
-    return [
+    handicaps = [
         unit * handicap(prior, found, blurred, brightness)
         for prior, found in zip(priors, points, strict=True)
     ]
+    if isinstance(priors[0], Learned) and not blurred:  # where it seldom loses, but for chance
+        handicaps[0] -= 2 * scores_of(pilots)[0].error
+    return handicaps
 
 
 def _pilot_budget(likelihood: Likelihood, settings: Settings) -> int:
