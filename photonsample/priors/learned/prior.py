@@ -5,6 +5,7 @@ import os
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...likelihoods import Likelihood
 from ...support import checks
@@ -16,6 +17,7 @@ from .evaluation import Evaluator, Network
 from .network import PoissonNetwork, load_network
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
+DIM = 0.5  # photons a pixel
 
 
 @functools.cache
@@ -109,13 +111,29 @@ class Learned(Prior):
         # A bright pixel's own counts bound its variance, which the networks overshoot.
         return Belief(mean, variance.mul_(factor.square()).clamp_max_(mean + 5), shares)
 
-    def believe_all_ways(self, counts: Tensor) -> Belief:
-        """The average over the turns."""
-        ways = range(8 if self.is_ours else 1)
+    def believe_all_ways(self, counts: Tensor, binnings: int = 2) -> Belief:
+        """The average over the turns, corrected in dim light by that of the binned counts."""
+        if not self.is_ours:
+            return self.believe(counts, 0)
         total = self.believe(counts, 0)
-        for turn in ways[1:]:
+        for turn in range(1, 8):
             total = Belief(*map(torch.add, total, self.believe(counts, turn)))
-        return Belief(*(part / len(ways) for part in total))
+        mean, variance, shares = (part / 8 for part in total)
+        if binnings and counts.ndim == 3 and min(counts.shape[1:]) >= 32 and counts.mean() < DIM:
+            factor = self._coarse_correction(counts, mean, binnings)
+            mean, variance = mean * factor, variance * factor.square()
+        return Belief(mean, variance, shares)
+
+    def _coarse_correction(self, counts: Tensor, mean: Tensor, binnings: int) -> Tensor:
+        """Dim structure is wider than the network sees well, and binning brings it into view."""
+        pooled = functional.avg_pool2d(counts, 2, ceil_mode=True, divisor_override=1)
+        own = functional.avg_pool2d(mean, 2, ceil_mode=True, divisor_override=1)
+        coarse = self.believe_all_ways(pooled, binnings - 1).mean
+        # Bright pixels are better known at full resolution.
+        trust = 0.75 / (1 + functional.max_pool2d(own.maximum(coarse), 3, 1, 1).square() / 4)
+        change = functional.interpolate(((coarse / own).log() * trust)[None], None, 2.0, "bilinear")
+        factor = change[0, :, : counts.shape[1], : counts.shape[2]].exp()
+        return factor * (mean.sum() / (mean * factor).sum())
 
     def gradient(self, u: Tensor) -> Tensor:
         raise ValueError('The prior "learned" has no gradient. Use ps.reconstruct, or "pnp".')
