@@ -44,6 +44,11 @@ ROWS = [
 QUICK = 2_000
 
 
+def fresh(model: str, level: float, seed: int, trials: int = 10) -> experiments.Experiment:
+    """New noise, under the paper's floor of 1% of the mean intensity."""
+    return experiments.simulate(model, experiments.cameraman(level), seed, trials, 0.01 * level)
+
+
 class Study:
     """Runs each piece once, and keeps it in `folder`."""
 
@@ -102,7 +107,7 @@ class Study:
 
         def work() -> dict:
             truth = experiments.cameraman(level)
-            data = experiments.simulate(model, truth, seed, trials).likelihood.to(self.device)
+            data = fresh(model, level, seed, trials).likelihood.to(self.device)
             result = ps.reconstruct(data, "tv", gradients=6_000 if self.full else QUICK, seed=0)
             mode = ps.map_estimate(data, ps.TV(result.weight))
             images = {"mean": result.mean.cpu(), "map": mode.cpu()}
@@ -163,9 +168,6 @@ def levels_table(study: Study) -> list[str]:
 
 def gaps_table(study: Study) -> list[str]:
     """What moves the figures that differ from the paper's: the noise, the weight and the start."""
-
-    def fresh(model: str, level: float, seed: int, trials: int = 10) -> experiments.Experiment:
-        return experiments.simulate(model, experiments.cameraman(level), seed, trials)
 
     def mode(case: experiments.Experiment, weight: float) -> float:
         return psnr(
