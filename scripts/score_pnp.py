@@ -1,4 +1,4 @@
-"""Score the shipped denoiser, alone and as a prior. Prints the tables of docs/learned-priors.md.
+"""Score the shipped denoiser, alone and as a prior. Prints the tables of docs/accuracy.md.
 
 python scripts/score_pnp.py [--set12 FOLDER]
 """
