@@ -104,7 +104,7 @@ def scores_of(pilots: Sequence[Pilot]) -> list[Score]:
         Score(
             float(d.mean()),
             float((d - best).mean()),
-            float((d - best).std(correction=0)) / len(d) ** 0.5,
+            float((d - best).std(correction=0).nan_to_num()) / len(d) ** 0.5,
         )
         for d in deviances
     ]
