@@ -87,10 +87,11 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     if not each:
         return Choice(Posterior(likelihood, priors[0]))
     pilots = run_pilots(likelihood, priors, each, runner, forgiving=True)
-    handicaps = _handicaps(likelihood, priors, pilots)
+    scores = scores_of(pilots)
+    handicaps = _handicaps(likelihood, priors, pilots, scores[0].error)
     standings = [
         Standing(float(score), score.difference, score.error, extra)
-        for score, extra in zip(scores_of(pilots), handicaps, strict=True)
+        for score, extra in zip(scores, handicaps, strict=True)
     ]
     best = min(range(len(priors)), key=lambda i: standings[i].deviance + standings[i].handicap)
     if not math.isfinite(standings[best].deviance):
@@ -103,7 +104,10 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     )
 
 
-def _handicaps(likelihood: Likelihood, priors: list[Prior], pilots: list[Pilot]) -> list[float]:
+def _handicaps(
+    likelihood: Likelihood, priors: list[Prior], pilots: list[Pilot], first_error: float
+) -> list[float]:
+    """`first_error` is the standard error of the first candidate's score."""
     if likelihood.first_release:
         return [0.0] * len(priors)
     # Beads that lie far enough apart to look isolated also show in the held-out photons.
@@ -120,7 +124,7 @@ def _handicaps(likelihood: Likelihood, priors: list[Prior], pilots: list[Pilot])
         for prior, found in zip(priors, points, strict=True)
     ]
     if isinstance(priors[0], Learned) and not blurred:  # where it seldom loses, but for chance
-        handicaps[0] -= 2 * scores_of(pilots)[0].error
+        handicaps[0] -= 2 * first_error
     return handicaps
 
 

@@ -177,8 +177,7 @@ class Likelihood(nn.Module):
 
     def brightness(self) -> float:
         """How many photons a pixel would, with no background, say as much about the total flux."""
-        rate = self.rough_rate()
-        signal = torch.maximum(rate - self.offset, 0.05 * rate)
+        rate, signal = self._rough_rate_and_signal()
         return float(self.information(rate).mul_(signal.square_()).sum()) / math.prod(self.shape)
 
     def contrast(self) -> float:
@@ -194,11 +193,15 @@ class Likelihood(nn.Module):
         """The rate, from the data pooled over windows of about `photons` photons."""
         return self._rate_from_ratio(pooled_ratio(self.counts, self.trials, photons))
 
+    def _rough_rate_and_signal(self, photons: float = 20) -> tuple[Tensor, Tensor]:
+        """`rough_rate`, and the image's part of it, which is kept above zero."""
+        rate = self.rough_rate(photons)
+        return rate, torch.maximum(rate - self.offset, 0.05 * rate)
+
     def rough_image(self, photons: float = 20) -> Tensor:
         """A smooth, positive first guess."""
         seen = (self.trials > 0).to(self.counts).expand_as(self.counts)
-        rate = self.rough_rate(photons)
-        signal = torch.maximum(rate - self.offset, 0.05 * rate)
+        _, signal = self._rough_rate_and_signal(photons)
         return guess.image(self.operator, self.shape, seen, signal, self.level)
 
     def with_data(self, counts: Tensor, trials: Tensor) -> Self:

@@ -19,12 +19,8 @@ def from_tree(kind: type[Record], tree: Tree) -> Record:
     """The inverse of `to_tree`. A field that an older file lacks takes its default."""
     hints = typing.get_type_hints(kind)
     values = {
-        name: from_tree(hints[name], value) if _is_record(hints[name]) else value
+        name: from_tree(hints[name], value) if dataclasses.is_dataclass(hints[name]) else value
         for name, value in tree.items()
         if name in hints
     }
     return kind(**values)
-
-
-def _is_record(hint: object) -> bool:
-    return dataclasses.is_dataclass(hint)
