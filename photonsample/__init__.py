@@ -10,32 +10,37 @@ if TYPE_CHECKING:
     from .inference.pilots import compare
     from .inference.reconstruction import reconstruct
     from .inference.result import Result
+    from .instrument.psf import make_blur
+    from .instrument.width import fit_blur
     from .io import read_image
-    from .likelihoods import Binomial, Geometric, Poisson
-    from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix
+    from .likelihoods import Binomial, Camera, Geometric, Joint, Poisson, calibrate
+    from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix, Resample
     from .posterior import Posterior
     from .priors import TV, Learned, PnP, Prior, SmoothTV, load_denoiser, register_prior
-    from .report import plot_analysis, plot_summary
+    from .report import Regions, plot_analysis, plot_summary
     from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic
 
 # Names load on first use, so that the command line can answer --help without importing PyTorch.
 _MODULES = {
     "inference.optimum": ["map_estimate"],
+    "instrument.psf": ["make_blur"],
+    "instrument.width": ["fit_blur"],
     "io": ["read_image"],
-    "likelihoods": ["Binomial", "Geometric", "Poisson"],
-    "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix"],
+    "likelihoods": ["Binomial", "Camera", "Geometric", "Joint", "Poisson", "calibrate"],
+    "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix", "Resample"],
     "posterior": ["Posterior"],
     "priors": ["TV", "Learned", "PnP", "Prior", "SmoothTV", "load_denoiser", "register_prior"],
     "inference.reconstruction": ["reconstruct"],
-    "report": ["plot_analysis", "plot_summary"],
+    "report": ["Regions", "plot_analysis", "plot_summary"],
     "inference.result": ["Result"],
     "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic"],
     "inference.pilots": ["compare"],
 }
 __all__ = [
-    "MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "TV", "Bin", "Binomial", "Blur", "Exposure",
-    "Geometric", "Kinetic", "Learned", "Linear", "Mask", "Matrix", "PnP", "Poisson", "Posterior",
-    "Prior", "Result", "SmoothTV", "compare", "load_denoiser", "map_estimate", "plot_analysis",
+    "MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "TV", "Bin", "Binomial", "Blur", "Camera",
+    "Exposure", "Geometric", "Joint", "Kinetic", "Learned", "Linear", "Mask", "Matrix", "PnP",
+    "Poisson", "Posterior", "Prior", "Regions", "Resample", "Result", "SmoothTV", "calibrate",
+    "compare", "fit_blur", "load_denoiser", "make_blur", "map_estimate", "plot_analysis",
     "plot_summary", "read_image", "reconstruct", "register_prior",
 ]  # fmt: skip
 

@@ -14,8 +14,8 @@ def placed(likelihood: Likelihood, device: str | torch.device | None = None) -> 
     """A private copy of the likelihood, on `device` if one is given."""
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
-            "likelihood must be Poisson(counts), Binomial(detections, trials) or "
-            f"Geometric(waits), not a {type(likelihood).__name__}."
+            "likelihood must be Poisson(counts), Camera(readings), Binomial(detections, trials), "
+            f"Geometric(waits) or a Joint of them, not a {type(likelihood).__name__}."
         )
     return clone(likelihood) if device is None else clone(likelihood).to(checks.device(device))
 

@@ -35,6 +35,10 @@ EXAMPLES = {
     "Mask": [ps.Mask(RNG.random(SHAPE) < 0.5)],
     "Exposure": [ps.Exposure(RNG.random(SHAPE) + 0.1)],
     "Bin": [ps.Bin((3, 5))],
+    "Resample": [
+        ps.Resample(SHAPE, (5, 20), (1.7, 0.6), (0.2, 1.3)),
+        ps.Resample(SHAPE, SHAPE, 1, -1.5),
+    ],
     "Matrix": [
         ps.Matrix(RNG.random((40, 135)), SHAPE),
         ps.Matrix(sparse.random(200, 135, 0.1, "csc", random_state=0), SHAPE),

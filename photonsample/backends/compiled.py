@@ -24,7 +24,8 @@ class Compiled(Backend):
 
     @classmethod
     def covers(cls, chain: Sampler) -> bool:
-        return chain.traceable and type(chain).advance is Sampler.advance
+        traceable = chain.traceable and chain.posterior.prior.traceable
+        return traceable and type(chain).advance is Sampler.advance
 
     @classmethod
     def pays(cls, chain: Sampler, gradients: int) -> bool:

@@ -1,11 +1,12 @@
 """The command line: parse, call the library, print."""
 
+import importlib
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from .parser import build
 
@@ -15,7 +16,13 @@ MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
 def say(text: str, error: bool = False) -> None:
     """Print one line. Under `torchrun`, only the first process speaks."""
     if os.environ.get("RANK", "0") == "0":
-        print(text, file=sys.stderr if error else sys.stdout, flush=True)
+        _print(text, sys.stderr if error else sys.stdout)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """A file's name, or a µ, may be more than the terminal's encoding can hold."""
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -28,11 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            from . import commands
-
-            getattr(commands, args.command)(args)
+            importlib.import_module(f".{args.command}", __name__).run(args)
         except MISTAKES as error:
-            print(f"photonsample: {' '.join(str(error).split())}", file=sys.stderr)
+            _print(f"photonsample: {' '.join(str(error).split())}", sys.stderr)
             return 1
         except KeyboardInterrupt as stop:
             say(str(stop) or "Stopped. With --checkpoint FILE, a run can be resumed.", error=True)

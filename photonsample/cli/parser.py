@@ -1,21 +1,52 @@
 """The commands and their flags. Nothing here imports PyTorch."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 
 EPILOG = """\
 files:
-  FITS, TIFF, PNG, .npy, .npz, .mat, HDF5 and text. Where a file holds several
-  arrays, pick one with FILE:NAME.
+  FITS images and event lists, TIFF, PNG, .npy, .npz, .mat, HDF5 and text. With the
+  extra "formats": CZI, LIF, ND2, MRC, NIfTI, OME-Zarr, PTU and SDT. Where a file
+  holds several arrays, pick one with FILE:NAME.
+
+several files:
+  They are observations of one scene. Give --model, --psf, --background, --exposure,
+  --mask, --shift and the detector's flags once for all, or once for each in turn.
 
 examples:
-  photonsample reconstruct cells.tif --psf gaussian:1.4 --gain 2.2 --offset 100 --out cells
-  photonsample reconstruct counts.fits --psf psf.fits --background bkg.fits --out sky
-  photonsample reconstruct spad.npy --stack sum --model binomial --prior pnp --out scene
+  photonsample reconstruct cells.tif --model camera --psf gaussian:auto --out cells
+  photonsample reconstruct counts.fits --psf psf.fits --regions sources.reg --out sky
+  photonsample reconstruct a.fits b.fits --psf a-psf.fits --psf b-psf.fits --out both
+  photonsample reconstruct spad.npy --stack sum --model binomial --out scene
 """
+# The flags that may be given once for each file of data.
+EACH = (
+    "model", "trials", "gain", "offset", "read_noise", "excess", "dark", "saturation", "psf",
+    "psf_pixel", "background", "exposure", "mask", "shift",
+)  # fmt: skip
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _group(command: argparse.ArgumentParser, title: str) -> Callable[..., object]:
+    """The function that adds a flag under this title."""
+    group = command.add_argument_group(title)
+
+    def add(flag: str, **options: Any) -> None:
+        if flag[2:].replace("-", "_") in EACH:
+            options["action"] = "append"
+        group.add_argument(flag, **options)
+
+    return add
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,7 +78,9 @@ def build() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    command.add_argument("data", metavar="DATA", help="counts, detections or waits")
+    command.add_argument(
+        "data", metavar="DATA", nargs="+", help="counts, readings, detections or waits"
+    )
     command.add_argument(
         "--out", type=Path, metavar="DIR", required=True, help="folder for the results"
     )
@@ -55,37 +88,80 @@ def build() -> argparse.ArgumentParser:
         each.add_argument("--overwrite", action="store_true", help="replace a result in DIR")
         each.add_argument("--quiet", action="store_true", help="show no progress bar")
 
-    add = command.add_argument_group("data").add_argument
-    add(
-        "--model",
-        choices=("poisson", "binomial", "geometric"),
-        help="photon counts (default), detections in --trials, or trials up to the first photon",
-    )
-    add("--trials", metavar="N|FILE", help="for binomial data: trials at each pixel, in each frame")
+    _data_flags(_group(command, "data"))
+    _detector_flags(_group(command, "detector"))
+    _optics_flags(_group(command, "instrument"))
+    _answer_flags(_group(command, "further outputs"))
+    _method_flags(_group(command, "method"))
+    _machine_flags(_group(command, "machine"))
+    return parser
+
+
+def _data_flags(add: Callable[..., object]) -> None:
     add(
         "--stack",
         choices=("volume", "frames", "sum"),
         help="a 3-D file is a volume, independent frames, or frames to add up "
         "(default: what its metadata says)",
     )
-    add("--spacing", metavar="Z,Y,X", help="voxel size (default: the metadata's, or else cubes)")
+    add("--axes", metavar="TCZYX", help="what each axis is (default: what the metadata says)")
+    add("--channels", metavar="0,2", help="the channels to use, counting from 0 (default: all)")
+    add("--times", metavar="0:10", help="the time points to use (default: all)")
+    add("--spacing", metavar="Z,Y,X", help="voxel size in um (default: the metadata's, or cubes)")
+    add(
+        "--bin",
+        type=_number_or_name,
+        metavar="SIZE|FILE",
+        help="for an event list: the pixel size, or an image whose grid to use",
+    )
+    add("--energy", metavar="LOW:HIGH", help="for an event list: such as 0.5keV:7keV")
+
+
+def _detector_flags(add: Callable[..., object]) -> None:
+    add(
+        "--model",
+        choices=("poisson", "camera", "binomial", "geometric"),
+        help="photon counts (default), a camera's readings, detections in --trials, or trials "
+        "up to the first photon",
+    )
+    add("--trials", metavar="N|FILE", help="for binomial data: trials at each pixel, in each frame")
     add(
         "--gain",
-        type=float,
-        metavar="G",
-        help="detector units per photon: counts = round((DATA - O) / G)",
+        type=_number_or_name,
+        metavar="G|FILE",
+        help="detector units per photon. A camera's is estimated if left out. For any other "
+        "model, counts = round((DATA - O) / G)",
     )
-    add("--offset", type=float, metavar="O", help="the detector's reading in the dark")
+    add("--offset", type=_number_or_name, metavar="O|FILE", help="the reading in the dark")
+    add("--read-noise", type=_number_or_name, metavar="R|FILE", help="a camera's, in photons RMS")
+    add("--excess", type=float, metavar="F", help="excess noise: 1 (default), or 2 for an EMCCD")
+    add("--dark", metavar="FILE", help="a camera's dark frames, for its offset and read noise")
+    add(
+        "--saturation",
+        type=float,
+        metavar="S",
+        help="data at this level is a lower bound (default: noticed from the data; inf for none)",
+    )
     add(
         "--clip-negative", action="store_true", help="count readings below the offset as no photons"
     )
 
-    add = command.add_argument_group("instrument").add_argument
+
+def _optics_flags(add: Callable[..., object]) -> None:
     add(
         "--psf",
         metavar="FILE",
-        help="a file, normalised to sum to 1; or gaussian:SIGMA in pixels, or gaussian:Z,Y,X",
+        help="a file; gaussian:SIGMA, gaussian:Z,Y,X, gaussian:auto, airy:FWHM or "
+        "moffat:FWHM,BETA, in pixels; or widefield:na=1.4,wavelength=520 or confocal:...",
     )
+    add(
+        "--psf-pixel",
+        type=float,
+        metavar="RATIO",
+        help="the size of the PSF's pixels, in the data's (default: from the headers, or 1)",
+    )
+    add("--recentre", action="store_true", help="move the PSF's core to its centre")
+    add("--psf-as-is", action="store_true", help="only normalise the PSF, and do not clean it")
     add(
         "--boundary",
         choices=("reflect", "periodic", "zero"),
@@ -95,15 +171,16 @@ def build() -> argparse.ArgumentParser:
     add(
         "--background",
         metavar="X|FILE",
-        default="0",
         help="expected photons at each pixel that are not from the image (per trial; per frame)",
     )
     add(
         "--exposure",
-        metavar="FILE",
+        metavar="X|FILE",
         help="each pixel's sensitivity; the image is then per unit of it",
     )
     add("--mask", metavar="FILE", help="nonzero at the pixels to use")
+    add("--shift", metavar="Y,X", help="where a file's field starts, in the first file's pixels")
+    add("--upsample", type=int, metavar="N", help="make the image's pixels N times finer")
     add(
         "--floor",
         type=float,
@@ -111,7 +188,14 @@ def build() -> argparse.ArgumentParser:
         help="a rate to add to every pixel, as the paper does (default: nothing is added)",
     )
 
-    add = command.add_argument_group("method").add_argument
+
+def _answer_flags(add: Callable[..., object]) -> None:
+    add("--regions", metavar="FILE", help="a label image or DS9 file: writes regions.csv")
+    add("--above", type=float, metavar="LEVEL", help="write the probability of exceeding LEVEL")
+    add("--interval", type=float, metavar="0.9", help="write each pixel's interval, low and high")
+
+
+def _method_flags(add: Callable[..., object]) -> None:
     add(
         "--prior",
         metavar="P",
@@ -140,7 +224,8 @@ def build() -> argparse.ArgumentParser:
     )
     add("--seed", type=int, metavar="N", help="makes the run reproducible")
 
-    add = command.add_argument_group("machine").add_argument
+
+def _machine_flags(add: Callable[..., object]) -> None:
     add("--device", metavar="D", help="cpu, cuda, cuda:1 ... (default: cuda if there is one)")
     add(
         "--compile",
@@ -160,4 +245,3 @@ def build() -> argparse.ArgumentParser:
         default=60.0,
         help="time between saves (default: 60)",
     )
-    return parser

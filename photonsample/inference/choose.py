@@ -77,7 +77,8 @@ def candidates(
 def _learnable(likelihood: Likelihood) -> bool:
     # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
-    uneven = isinstance(likelihood, Geometric) and likelihood.contrast() > 2
+    waits = all(isinstance(part, Geometric) for part in likelihood.parts())
+    uneven = waits and likelihood.contrast() > 2
     return Learned.suits(likelihood.shape) and not uneven
 
 
@@ -117,7 +118,7 @@ def _handicaps(
         one.isolation > ISOLATED and scores[i].difference <= 2 * scores[i].error
         for i, one in enumerate(pilots)
     ]
-    blurred, brightness = not likelihood.operator.pixelwise, SHARE * likelihood.brightness()
+    blurred, brightness = likelihood.blurred, SHARE * likelihood.brightness()
     unit = min(1.0, brightness * (1 - SHARE) / SHARE)
     handicaps = [
         unit * handicap(prior, found, blurred, brightness)

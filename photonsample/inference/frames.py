@@ -1,10 +1,23 @@
-"""Join the results of independent frames into that of their stack."""
+"""Independent frames: their likelihoods, and their results joined into that of the stack."""
 
 import torch
 from torch import Tensor
 
+from ..likelihoods import Likelihood
 from ..stats.trace import thin
 from .result import Result
+
+
+def as_frames(given: list[Likelihood], listed: bool) -> list[Likelihood]:
+    """One likelihood for each frame, from a list of them or from that of a stack."""
+    if listed:
+        if len({(one.shape, one.counts.shape) for one in given}) > 1:
+            raise ValueError("The likelihoods of frames must all have the same shape.")
+        return given
+    (whole,) = given
+    if len(whole.shape) != 3 or any(part.counts.ndim != 3 for part in whole.parts()):
+        raise ValueError(f"frames=True needs data with 3 axes, not {tuple(whole.counts.shape)}.")
+    return [whole.frame(i) for i in range(whole.shape[0])]
 
 
 def _shortest(tensors: list[Tensor], axis: int) -> Tensor:
@@ -16,6 +29,9 @@ def _shortest(tensors: list[Tensor], axis: int) -> Tensor:
 def stack(frames: list[Result]) -> Result:
     """Maps gain a first axis, and the prior and the weight become lists."""
     first = frames[0]
+    instrument: dict[str, object] = {
+        key: first.details[key] for key in ("model", "camera", "psf") if key in first.details
+    }
     samples = [frame.samples for frame in frames if frame.samples is not None]
     return Result(
         mean=torch.stack([frame.mean for frame in frames]),
@@ -30,7 +46,7 @@ def stack(frames: list[Result]) -> Result:
         converged=all(frame.converged for frame in frames),
         seed=first.seed,
         warnings=[f"Frame {i}: {note}" for i, one in enumerate(frames) for note in one.warnings],
-        details={"model": first.details["model"], "frames": [frame.details for frame in frames]},
+        details={**instrument, "frames": [frame.details for frame in frames]},
         traces={key: _shortest([one.traces[key] for one in frames], 1) for key in first.traces},
         histogram={k: torch.stack([one.histogram[k] for one in frames]) for k in first.histogram},
         samples=_shortest(samples, 0) if samples else None,

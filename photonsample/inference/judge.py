@@ -36,7 +36,7 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
         seed=runner.seed,
         warnings=notes + ([] if check.ok else [fit.advice(check)]),
         details={
-            "model": type(likelihood).__name__.lower(),
+            **likelihood.about(),
             "floor": likelihood.floor,
             "level": float(posterior.scale.level),
             "prior": prior.settings(),

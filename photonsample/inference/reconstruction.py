@@ -1,5 +1,6 @@
 """The one call: check the arguments, run the job, and report."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,27 +16,27 @@ from ..run.checkpoint import Checkpoint
 from ..run.plan import Extras, Function
 from ..run.ranks import Ranks
 from ..run.recorder import evaluate
-from ..run.runner import Runner
+from ..run.runner import Progress, Runner
 from ..samplers import Sampler
 from ..support import checks, memory
 from ..support.archive import FilePath, Tree
 from ..support.checks import Array
 from .choose import LEARNED_BUDGET, candidates
-from .frames import stack
+from .frames import as_frames, stack
 from .result import Result
 from .settings import Settings
 from .stages import solve
 
 
 def reconstruct(
-    likelihood: Likelihood,
+    likelihood: Likelihood | Sequence[Likelihood],
     prior: str | Prior = "auto",
     sampler: str | Sampler = "auto",
     gradients: int | None = None,
     chains: int | None = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
-    progress: bool = True,
+    progress: bool | Progress = True,
     *,
     frames: bool = False,
     spacing: Sequence[float] | None = None,
@@ -52,7 +53,7 @@ def reconstruct(
     """Sample the posterior of the image, and return its mean, error bars and diagnostics.
 
     Args:
-        likelihood: The data and its model: `Poisson`, `Binomial` or `Geometric`.
+        likelihood: The data and its model: `Poisson`, `Camera`, `Binomial`, `Geometric` or `Joint`.
         prior: A name or a `Prior`. "auto" and "auto-tv" pick one from pilot runs.
         sampler: A name or a sampler. "auto" is "kinetic", or one of the learned prior's own.
         gradients: The budget, with pilot runs, warm-up and all chains included; for frames,
@@ -60,8 +61,10 @@ def reconstruct(
         chains: How many to run side by side. By default one per process.
         seed: Makes the run reproducible. None draws one, and records it in the result.
         device: Where to run. By default, where the likelihood is.
-        progress: Whether to show a progress bar.
-        frames: Treat the first of three axes as independent frames, not as depth.
+        progress: Whether to show a progress bar; or a function of (stage, done, total), which
+            may raise an error to stop the run.
+        frames: Treat the first of three axes as independent frames, not as depth. The
+            likelihood may then also be a list, with one for each frame.
         spacing: The size of a voxel along each axis, for a TV prior given by name.
         track: Functions of one image, by name, whose posterior `Result.estimate` gives.
         samples: How many evenly thinned images to keep.
@@ -73,11 +76,8 @@ def reconstruct(
         checkpoint_every: Seconds between saves.
         distributed: Under `torchrun`, share the chains or frames among the processes.
     """
-    likelihood = placed(likelihood, device)
-    if frames and (likelihood.counts.ndim != 3 or len(likelihood.shape) != 3):
-        raise ValueError(
-            f"frames=True needs data with 3 axes, not {tuple(likelihood.counts.shape)}."
-        )
+    listed = frames and isinstance(likelihood, Sequence) and len(likelihood) > 0
+    given = [placed(one, device) for one in (likelihood if listed else [likelihood])]  # type: ignore[union-attr, arg-type]
     if frames and (analyse or start is not None):
         raise ValueError("analyse and start take a single image. Pass one frame at a time.")
     if truth is not None and not analyse:
@@ -86,8 +86,8 @@ def reconstruct(
     if checkpoint is not None:
         every = checks.positive(checkpoint_every, "checkpoint_every", or_zero=True)
         saved = Checkpoint(checkpoint, every, ranks)
-        likelihood = likelihood.as_first_released() if saved.first_release else likelihood
-    parts = [likelihood.frame(i) for i in range(likelihood.shape[0])] if frames else [likelihood]
+        given = [one.as_first_released() for one in given] if saved.first_release else given
+    likelihood, parts = given[0], as_frames(given, listed) if frames else given
     sharing = 1 if frames else ranks.size
     chains = sharing if chains is None else checks.integer(chains, "chains")
     if chains % sharing:
@@ -98,7 +98,7 @@ def reconstruct(
     samples = checks.integer(samples, "samples", 0)
     place = likelihood.counts.device
     free = torch.cuda.mem_get_info(place)[0] if place.type == "cuda" else None
-    pixels = max(math.prod(likelihood.shape), likelihood.counts.numel())
+    pixels = sum(max(math.prod(one.shape), one.counts.numel()) for one in given)
     # "auto" only considers the learned prior if there is time and memory for it.
     roomy = gradients is None or gradients >= LEARNED_BUDGET * chains
     roomy &= memory.fits(pixels, chains // sharing, samples, free, Learned.extra_memory)
@@ -126,11 +126,14 @@ def reconstruct(
             "frames": frames,
             "compile": compile,
         }
+        if listed:
+            identity["other frames"] = [settings.identity(one) for one in given[1:]]
         _require_same_job(identity, ranks, place)
+    with contextlib.ExitStack() as held:
         if saved:
-            saved.claim(identity | {"processes": ranks.size})
-    runner = Runner(seed, place, ranks, progress, compile, saved)
-    with runner.running():
+            held.enter_context(saved.claimed(identity | {"processes": ranks.size}))
+        runner = Runner(seed, place, ranks, progress, compile, saved)
+        held.enter_context(runner.running())
         if frames:
             names = [f"frame {i}" for i in range(len(parts))]
             result = stack(runner.share(names, Result, lambda i, on: solve(parts[i], settings, on)))
@@ -140,7 +143,7 @@ def reconstruct(
     notes = result.warnings
     if frames and len(notes) > 1:
         notes = [f"{notes[0]} (result.warnings has {len(notes) - 1} more.)"]
-    cautions = likelihood.cautions()
+    cautions = list(dict.fromkeys(note for one in given for note in one.cautions()))
     result.warnings = cautions + result.warnings
     for note in cautions + notes if ranks.rank == 0 else ():
         warnings.warn(note, stacklevel=2)

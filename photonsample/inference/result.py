@@ -56,6 +56,10 @@ class Result:
             self.histogram, 1 - tail
         )
 
+    def probability(self, above: float) -> Tensor:
+        """For each pixel, the probability that it is brighter than `above`."""
+        return intervals.exceeding(self.histogram, checks.positive(above, "above", or_zero=True))
+
     def estimate(self, quantity: str | Function, level: float = 0.9) -> Estimate:
         """The posterior of a tracked quantity by name, or of a function of the kept samples."""
         if isinstance(quantity, str):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..likelihoods import Binomial, Geometric, Likelihood, Poisson
 from ..operators import Blur, Mask
-from .psf import gaussian
+from .optics import gaussian
 
 
 @dataclass(frozen=True)

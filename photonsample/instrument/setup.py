@@ -1,5 +1,6 @@
 """A description of the data and of the instrument that took it."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -16,18 +17,45 @@ class Setup:
     model: str | None = None
     trials: Source | None = None
     stack: str | None = None
+    axes: str | None = None
+    channels: str | None = None
+    times: str | None = None
     spacing: tuple[float, ...] | None = None
-    gain: float | None = None
-    offset: float | None = None
+    bin: str | float | None = None
+    energy: str | None = None
+    gain: Source | None = None
+    offset: Source | None = None
+    read_noise: Source | None = None
+    excess: float | None = None
+    dark: Source | None = None
+    saturation: float | None = None
     clip_negative: bool = False
     psf: str | np.ndarray | None = None
+    psf_pixel: float | None = None
+    psf_as_is: bool = False
+    recentre: bool = False
     boundary: str = "reflect"
     background: Source = 0.0
     exposure: Source | None = None
     mask: Source | None = None
     floor: float | None = None
+    shift: tuple[float, ...] | None = None
+    upsample: int = 1
+    first_release: bool = False  # no flag: read the files as that release did, for its checkpoints
 
 
 def note(text: str) -> None:
     """Announce a change to the user's data, or an assumption about it."""
     warnings.warn(text, stacklevel=3)
+
+
+def numbers(text: str, flag: str, signed: bool = False) -> list[float]:
+    """Numbers that are separated by commas. They must be positive, unless `signed`."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = [math.nan]
+    if not all(math.isfinite(value) and (signed or value > 0) for value in values):
+        kind = "numbers" if signed else "positive numbers"
+        raise ValueError(f"{flag} takes {kind}, separated by commas, not {text!r}.")
+    return values

@@ -1,4 +1,8 @@
-"""Files with three axes: volumes, independent frames, and frames to add up."""
+"""Files with more than two axes: volumes, independent frames, and frames to add up."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -6,32 +10,141 @@ from .. import io
 from .setup import Setup, note
 
 
-def kind_of(setup: Setup, source: io.Image) -> str | None:
-    """One of "volume", "frames" and "sum", or None for a single image."""
-    shape = source.array.shape
-    if len(shape) > 3:
+@dataclass(frozen=True)
+class Layout:
+    """What each of a file's axes is for. Axes are given by their place in the file.
+
+    `apart` are reconstructed one index at a time, `summed` is added up, and `image` is the image.
+    `picks` has the indices that are used along some of them.
+    """
+
+    axes: str
+    shape: tuple[int, ...]
+    apart: list[int]
+    summed: list[int]
+    image: list[int]
+    picks: dict[int, list[int]]
+    whole: bool = False  # whether the frames stay in one array
+
+    @classmethod
+    def of(cls, setup: Setup, source: io.Image) -> Self:
+        """From the flags, and else from the metadata."""
+        shape, axes = source.array.shape, _axes(setup, source)
+        others = list(range(len(shape) - 2))
+        picks = {}
+        for flag, text, letter in (
+            ("--channels", setup.channels, "C"),
+            ("--times", setup.times, "T"),
+        ):
+            if text is not None:
+                if letter not in axes[:-2]:
+                    raise ValueError(
+                        f"{flag} needs an axis {letter}, but the file has {axes}. See --axes."
+                    )
+                picks[axes.index(letter)] = _indices(text, flag, shape[axes.index(letter)])
+        if len(others) == 1 and setup.stack:
+            deep, summed = (others * (setup.stack == kind) for kind in ("volume", "sum"))
+        else:
+            deep = [i for i in others if axes[i] == "Z" and setup.stack != "frames"]
+            summed = [i for i in others if axes[i] == "T" and setup.stack == "sum"]
+            if others and not {"volume": deep, "sum": summed}.get(setup.stack or "", True):
+                raise ValueError(
+                    f"--stack {setup.stack} does not suit a file with the axes {axes}."
+                )
+        apart = [i for i in others if i not in deep + summed]
+        image = deep + list(range(len(others), len(shape)))
+        return cls(axes, shape, apart, summed, image, picks, setup.first_release)
+
+    def _lengths(self, axes: list[int]) -> tuple[int, ...]:
+        return tuple(len(self.picks[i]) if i in self.picks else self.shape[i] for i in axes)
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """That of one image or volume."""
+        return self._lengths(self.image)
+
+    def indices(self, letter: str) -> list[int]:
+        """For each image, its index in the file along this axis; 0 if there is no such axis."""
+        if self.whole or not self.apart:
+            return [0]
+        places = np.indices(self._lengths(self.apart)).reshape(len(self.apart), -1)
+        for axis, row in zip(self.apart, places, strict=True):
+            if self.axes[axis] == letter:
+                return [self.picks[axis][i] if axis in self.picks else int(i) for i in row]
+        return [0] * math.prod(self._lengths(self.apart))
+
+    def channels(self) -> tuple[int, list[int]]:
+        """How many PSFs there may be, and which each image would use."""
+        axes = [i for i in self.apart if self.axes[i] == "C" or len(self.apart) == 1]
+        letter = self.axes[axes[0]] if axes else "C"
+        return (self.shape[axes[0]] if axes else 1), self.indices(letter)
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """The part for each image, with any frames to add up first. A smaller map is shared."""
+        count = len(self.indices("C"))
+        if values.shape != self.shape or self.whole:
+            return [values] * count
+        for axis, picked in self.picks.items():
+            values = values.take(picked, axis)
+        values = values.transpose(self.apart + self.summed + self.image)
+        return list(values.reshape(count, *values.shape[len(self.apart) :]))
+
+    def restore(self, images: np.ndarray) -> np.ndarray:
+        """From a result's array to the file's order of axes."""
+        images = images.reshape(*self._lengths(self.apart), *images.shape[-len(self.image) :])
+        return images.transpose(np.argsort(self.apart + self.image))
+
+    def like(self, source: io.Image) -> io.Image:
+        """The source, as the outputs are to follow it."""
+        axes = "".join(name for i, name in enumerate(self.axes) if i not in self.summed)
+        return replace(source, axes=axes)
+
+
+def _axes(setup: Setup, source: io.Image) -> str:
+    shape, axes = source.array.shape, (setup.axes or source.axes).upper()
+    if setup.axes and (
+        len(set(axes) & set("TCZYX")) != len(shape) or axes[-2:] != "YX"[-len(axes) :]
+    ):
         raise ValueError(
-            f"{setup.data} has shape {shape}. Save one channel or time point, with at most 3 axes."
+            f"--axes needs a letter for each axis of {shape}: any of T, C and Z, and then YX."
         )
     if len(shape) < 3:
         if setup.stack is not None:
             note(f"{setup.data} is a single image, so --stack has no effect.")
-        return None
-    if setup.stack is None and source.stack is None:
+    elif len(shape) > 5 or (len(shape) > 3 and "Q" in axes and setup.stack != "frames"):
+        raise ValueError(
+            f"{setup.data} has shape {shape}, and does not say what its axes are. Name up to "
+            "five with --axes, such as --axes TZYX."
+        )
+    elif setup.stack is None and axes[0] == "Q":
         raise ValueError(
             f"{setup.data} has shape {shape}, and does not say what its first axis is. Pass "
             "--stack volume, --stack frames (independent images) or --stack sum (frames to add up)."
         )
-    if setup.stack is None:
-        if source.stack == "frames" and np.isin(source.array, (0, 1)).all():
+    elif setup.stack is None and not setup.axes:
+        kind = axes if len(shape) > 3 else "volume" if axes[0] == "Z" else "frames"
+        if kind == "frames" and np.isin(source.array, (0, 1)).all():
             raise ValueError(
                 f"{setup.data} holds frames of only 0 and 1. Pass --stack sum to add them up as "
                 "single-photon frames, or --stack frames to reconstruct each."
             )
-        note(
-            f"Reading {setup.data} as {source.stack}, as its metadata says. --stack overrides that."
+        note(f"Reading {setup.data} as {kind}, as its metadata says. --stack overrides that.")
+    return axes
+
+
+def _indices(text: str, flag: str, size: int) -> list[int]:
+    found: list[int] = []
+    try:
+        for part in text.split(","):
+            ends = [int(end) if end.strip() else None for end in part.split(":")]
+            found += range(size)[slice(*ends)] if ":" in part else [range(size)[int(part)]]
+    except (ValueError, IndexError, TypeError):
+        found = []
+    if not found:
+        raise ValueError(
+            f"{flag} takes indices from 0 to {size - 1}, such as 0,2 or 0:2, not {text!r}."
         )
-    return str(setup.stack or source.stack)
+    return found
 
 
 def add_up(
@@ -43,7 +156,7 @@ def add_up(
         return np.asarray(np.broadcast_to(values, data.shape).sum(0, dtype=float, where=seen))
 
     if model == "binomial":  # rates are per trial, so only the trials add up
-        if any(maps[name].ndim == 3 for name in maps if name != "trials"):
+        if any(maps[name].ndim == data.ndim for name in maps if name != "trials"):
             raise ValueError(
                 "Binomial frames add up only if they share one background and exposure."
             )
@@ -52,11 +165,21 @@ def add_up(
                 "A frame has more detections than --trials, which counts those of one frame."
             )
         maps["trials"] = total(maps.get("trials", 1.0))
-    else:
-        maps["background"] = total(maps["background"])
-        # The image is in photons over all the frames, even where some of them are masked.
-        if "exposure" in maps:
-            maps["exposure"] = total(maps["exposure"])
-        elif (seen != seen[0]).any():
-            maps["exposure"] = seen.mean(0)
+        return total(data)
+    maps["background"] = total(maps["background"])
+    # The image is in photons over all the frames, even where some of them are masked.
+    if "exposure" in maps:
+        maps["exposure"] = total(maps["exposure"])
+    elif (seen != seen[0]).any():
+        maps["exposure"] = seen.mean(0)
+    # One saturated frame makes the sum a lower bound.
+    full = ((data >= maps["saturation"]) & seen).any(0)
+    maps["saturation"] = np.where(full, total(data), np.inf)
+    if model == "camera":
+        if maps["gain"].ndim == data.ndim:
+            raise ValueError("A camera's frames add up only if they share one gain.")
+        maps["offset"], maps["read_noise"] = (
+            total(maps["offset"]),
+            total(maps["read_noise"] ** 2) ** 0.5,
+        )
     return total(data)

@@ -7,59 +7,44 @@ from pathlib import Path
 
 import numpy as np
 
-from . import arrays, fits, png, text, tiff
-from .image import Image, Request, Unreadable
+from . import tiff
+from .formats import FORMATS, identify, output_suffix
+from .image import Binning, Image, Request, Unreadable
 
-# For each format: its suffixes, reader and writer. A PNG cannot hold the results' real numbers.
-FORMATS = {
-    "fits": (
-        (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz", ".fz"),
-        fits.read,
-        fits.write,
-    ),
-    "tiff": ((".tif", ".tiff", ".btf"), tiff.read, tiff.write),
-    "png": ((".png",), png.read, tiff.write),
-    "npy": ((".npy",), arrays.read_npy, arrays.write_npy),
-    "npz": ((".npz",), arrays.read_npz, arrays.write_npz),
-    "mat": ((".mat",), arrays.read_mat, arrays.write_mat),
-    "hdf5": ((".h5", ".hdf5", ".hdf", ".he5"), arrays.read_hdf5, arrays.write_hdf5),
-    "text": ((".txt", ".csv", ".tsv", ".dat", ".asc"), text.read, text.write),
-}
+__all__ = ["FORMATS", "Binning", "Image", "load", "read_image", "save"]
+FilePath = str | os.PathLike[str]
 
-__all__ = ["Image", "load", "read_image", "save"]
+
+def _is_zarr(path: FilePath) -> bool:
+    return any(Path(path, name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def split_key(name: str) -> tuple[Path, str | None]:
     """FILE:KEY or FILE[KEY], unless that is itself the name of a file."""
     if not os.path.exists(name):
         for match in re.finditer(r"[:\[]", name):
-            if os.path.isfile(name[: match.start()]):
+            if os.path.isfile(name[: match.start()]) or _is_zarr(name[: match.start()]):
                 path, key = Path(name[: match.start()]), name[match.end() :]
                 return path, key.removesuffix("]") if match[0] == "[" else key
     return Path(name), None
 
 
 def load(
-    name: str | os.PathLike[str],
+    name: FilePath,
     key: str | int | None = None,
     vet: Callable[[Sequence[int]], None] = Request.vet,
+    binning: Binning = Request.binning,
 ) -> Image:
     """Read a file with its metadata. `vet` may refuse the array's shape before it is read."""
     path, key = split_key(os.fspath(name)) if key is None else (Path(name), str(key))
-    if not path.is_file():
+    if not path.is_file() and not _is_zarr(path):
         raise FileNotFoundError(
             f"Cannot read {path}: {'it is a folder' if path.is_dir() else 'no such file'}."
         )
-    kind = next((k for k, (ends, *_) in FORMATS.items() if path.name.lower().endswith(ends)), None)
-    if kind is None:
-        known = ", ".join(ends[0] for ends, *_ in FORMATS.values())
-        raise ValueError(
-            f"Cannot read {path}: unknown suffix {path.suffix!r}. Use one of {known}, .csv."
-        )
-    if path.stat().st_size == 0:
-        raise ValueError(f"Cannot read {path}: the file is empty.")
+    kind = "a known format"
     try:
-        image = FORMATS[kind][1](path, Request(key, vet))
+        kind = identify(path)
+        image = FORMATS[kind].read(path, Request(key, vet, binning))
     except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -72,29 +57,38 @@ def load(
         raise ValueError(
             f"Cannot read {path}: it holds {array.dtype} of shape {array.shape}, not an image."
         )
+    if binning.is_asked_for() and not image.metadata.get("events"):
+        raise ValueError(f"{path} is an image. Binning and an energy range are for event lists.")
+    axes = image.axes or "YX"[-array.ndim :].rjust(array.ndim, "Q")
     while array.ndim > 2 and 1 in array.shape:
-        array = array.squeeze(array.shape.index(1))
+        spare = array.shape.index(1)
+        array, axes = array.squeeze(spare), axes[:spare] + axes[spare + 1 :]
     image.array = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
-    image.suffix = _output_suffix(path, kind)
+    image.axes, image.suffix = axes, output_suffix(path, image)
     return image
 
 
-def _output_suffix(path: Path, kind: str) -> str:
-    if kind == "tiff" and ".ome." in path.name.lower():
-        return ".ome.tif"
-    return (
-        path.suffix.lower() if kind == "text" else FORMATS["tiff" if kind == "png" else kind][0][0]
-    )
-
-
-def read_image(path: str | os.PathLike[str], key: str | int | None = None) -> np.ndarray:
-    """The numbers in a FITS, TIFF, PNG, NumPy, MATLAB, HDF5 or text file, never rescaled.
+def read_image(
+    path: FilePath,
+    key: str | int | None = None,
+    *,
+    bin: float | FilePath | None = None,
+    energy: str | None = None,
+) -> np.ndarray:
+    """The numbers in a file of any format that docs/files.md lists, never rescaled.
 
     `key` picks an array, where there are several. Axes of length 1 beyond two are dropped.
+    A FITS event list is counted in pixels of the size `bin`, or on the grid of the file `bin`,
+    within an `energy` range such as "0.5keV:7keV".
     """
-    return load(path, key).array
+    return load(path, key, binning=binning_of(bin, energy)).array
+
+
+def binning_of(bin: float | FilePath | None, energy: str | None) -> Binning:
+    """From a pixel size, or the name of a file whose grid is to be used."""
+    return Binning(load(bin) if isinstance(bin, str | os.PathLike) else bin, energy)
 
 
 def save(path: Path, array: np.ndarray, like: Image) -> None:
-    """Write an image in the format of another, with its coordinates."""
-    FORMATS[like.format][2](path, array, like)
+    """Write an image in the format of another, with its axes and coordinates."""
+    (FORMATS[like.format].write or tiff.write)(path, array, like)

@@ -1,11 +1,12 @@
-"""NumPy's .npy and .npz, MATLAB's .mat, and HDF5."""
+"""NumPy's .npy and .npz, and MATLAB's .mat."""
 
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
+from . import hdf5
 from .image import Image, Request, Unreadable
 
 MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
@@ -47,7 +48,7 @@ def read_mat(path: Path, request: Request) -> Image:
     from scipy import io
 
     if h5py.is_hdf5(path):  # version 7.3
-        array = read_hdf5(path, request).array.T
+        array = hdf5.read(path, request).array.T
     else:
         listed = io.whosmat(path, appendmat=False)
         name = request.pick(
@@ -56,30 +57,6 @@ def read_mat(path: Path, request: Request) -> Image:
         array = io.loadmat(path, variable_names=[name], appendmat=False)[name]
         array = array.toarray() if hasattr(array, "toarray") else array
     return Image(np.moveaxis(array, (0, 1), (-2, -1)), "mat")
-
-
-def read_hdf5(path: Path, request: Request) -> Image:
-    """One dataset, by its path in the file."""
-    import h5py
-
-    shapes = {}
-
-    def note(name: str, item: Any) -> None:
-        numbers = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and item.shape
-        if numbers and not name.startswith("#") and item.attrs.get("MATLAB_class") != b"char":
-            shapes[name] = item.shape
-
-    with h5py.File(path, "r") as file:
-        file.visititems(note)
-        dataset = file[request.named(request.key and request.key.lstrip("/")).pick(shapes)]
-        if dataset.external or dataset.is_virtual:
-            raise Unreadable("its data is stored in other files. Copy the data into it")
-        sizes = dataset.attrs.get("element_size_um")  # the convention of Fiji and ilastik
-        array = dataset[()]
-    if sizes is None:
-        return Image(array, "hdf5")
-    spacing = tuple(map(float, sizes)) if array.ndim == np.size(sizes) == 3 else None
-    return Image(array, "hdf5", "volume" if spacing else None, spacing, {"element_size_um": sizes})
 
 
 def write_npy(path: Path, array: np.ndarray, like: Image) -> None:
@@ -96,12 +73,4 @@ def write_mat(path: Path, array: np.ndarray, like: Image) -> None:
     """As the variable `image`."""
     from scipy import io
 
-    io.savemat(path, {"image": np.moveaxis(array, 0, -1) if array.ndim == 3 else array})
-
-
-def write_hdf5(path: Path, array: np.ndarray, like: Image) -> None:
-    """As the dataset `image`."""
-    import h5py
-
-    with h5py.File(path, "w") as file:
-        file.create_dataset("image", data=array).attrs.update(like.metadata)
+    io.savemat(path, {"image": np.moveaxis(array, (-2, -1), (0, 1))})

@@ -7,61 +7,67 @@ from typing import Any
 
 import numpy as np
 
-from .image import Image, Request
+from . import events, sky
+from .image import Image, Request, unpacked
 
 # Cards that describe how the input was stored, or its values, and would be false of an output.
 STALE = re.compile(r"BZERO|BSCALE|BLANK|BUNIT|DATAM(IN|AX)|CHECKSUM|DATASUM|EXTNAME|EXTVER|INHERIT")
-FRAME_AXES = (
-    "TIME",
-    "UTC",
-    "MJD",
-    "FREQ",
-    "ENER",
-    "WAVE",
-    "AWAV",
-    "VRAD",
-    "VOPT",
-    "VELO",
-    "STOKES",
-)
+DISTORTIONS = ("WCSDVARR", "D2IMARR")  # extensions that are part of a WCS
 
 
 def read(path: Path, request: Request) -> Image:
-    """The image of one HDU, by name or number, with BZERO and BSCALE applied."""
+    """The image or event list of one HDU, by name or number, with BZERO and BSCALE applied."""
     from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(), path.open("rb") as stream:
+        warnings.simplefilter("ignore", AstropyWarning)
         warnings.filterwarnings("error", "File may have been truncated")
-        with fits.open(path, memmap=False, do_not_scale_image_data=True) as file:
-            names = [hdu.name for hdu in file]
-            found = {
-                hdu.name if hdu.name and names.count(hdu.name) == 1 else str(number): hdu
-                for number, hdu in enumerate(file)
-                if hdu.is_image and hdu.shape
-            }
-            key = request.key
-            for name, hdu in found.items():
-                if key is not None and key.upper() in (name.upper(), str(file.index(hdu))):
-                    key = name
-            hdu = found[request.named(key).pick({name: hdu.shape for name, hdu in found.items()})]
-            stored, header = np.array(hdu.data), hdu.header.copy()
-    array = stored
-    if header.get("BSCALE", 1) != 1 or header.get("BZERO", 0) != 0:  # in float64, which is exact
-        array = stored * np.float64(header.get("BSCALE", 1)) + np.float64(header.get("BZERO", 0))
-    if stored.dtype.kind in "iu" and "BLANK" in header and (stored == header["BLANK"]).any():
-        array = np.where(stored == header["BLANK"], np.nan, array)
-    long_axes = [stored.ndim - i for i, n in enumerate(stored.shape) if n > 1]
-    kind = str(header.get(f"CTYPE{long_axes[0]}", "")).upper() if len(long_axes) == 3 else ""
-    stack = "frames" if kind.startswith(FRAME_AXES) else "volume" if kind == "Z" else None
-    sizes = [header.get(f"CDELT{axis}") for axis in long_axes]
-    same_unit = len({header.get(f"CUNIT{axis}") for axis in long_axes}) == 1
-    spacing = tuple(map(abs, sizes)) if stack == "volume" and all(sizes) and same_unit else None
-    return Image(array, "fits", stack, spacing, {"header": header, "shape": stored.shape})
+        with fits.open(stream, memmap=False, do_not_scale_image_data=True) as file:
+            hdu = _pick(file, request)
+            if not hdu.is_image:
+                counts, header = events.count(hdu, request)
+                return _image(counts, header, {"events": True})
+            stored, header = np.array(hdu.data), _inherited(hdu.header, file[0].header)
+            wanted = {*DISTORTIONS, *(str(v).upper() for v in header["PS*_0*"].values())}
+            tables = [one.copy() for one in file[1:] if one.name in wanted and one is not hdu]
+    blank = [header["BLANK"]] if stored.dtype.kind in "iu" and "BLANK" in header else []
+    array = unpacked(stored, blank, header.get("BSCALE", 1), header.get("BZERO", 0))
+    return _image(array, header, {"tables": tables})
+
+
+def _pick(file: Any, request: Request) -> Any:
+    names = [hdu.name for hdu in file]
+    every = {n if n and names.count(n) == 1 else str(i): file[i] for i, n in enumerate(names)}
+    found = {n: h for n, h in every.items() if h.is_image and h.shape and h.name not in DISTORTIONS}
+    lists = {n: h for n, h in every.items() if not h.is_image and events.position_columns(h)}
+    key = request.key
+    for name, hdu in every.items():
+        if request.key is not None and request.key.upper() in (name.upper(), str(file.index(hdu))):
+            key = name
+    if key in lists or (key is None and lists and (not found or request.binning.is_asked_for())):
+        return lists[key or ("EVENTS" if "EVENTS" in lists else next(iter(lists)))]
+    return found[request.named(key).pick({name: hdu.shape for name, hdu in found.items()})]
+
+
+def _inherited(own: Any, primary: Any) -> Any:
+    header = own.copy()
+    if own.get("INHERIT") is True:
+        cards = primary.copy(strip=True).cards
+        header.extend([c for c in cards if c.keyword not in own and not STALE.fullmatch(c.keyword)])
+    return header
+
+
+def _image(array: np.ndarray, header: Any, about: dict[str, Any]) -> Image:
+    others = [sky.kind_of_axis(header, axis) for axis in range(array.ndim, 2, -1)]
+    axes = "".join(others) + "YX"[-array.ndim :]
+    spatial = {name: array.ndim - i for i, name in enumerate(axes) if name in "ZYX"}
+    about |= {"header": header, "shape": array.shape}
+    return Image(array, "fits", axes, *sky.pixel_sizes(header, spatial), about)
 
 
 def write(path: Path, array: np.ndarray, like: Image) -> None:
-    """Keep the header, and with it the WCS."""
+    """Keep the header, and with it the WCS and the extensions that it refers to."""
     from astropy.io import fits
 
     header: Any = like.metadata["header"].copy(strip=True)
@@ -71,4 +77,5 @@ def write(path: Path, array: np.ndarray, like: Image) -> None:
         array = array.reshape(like.metadata["shape"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fits.PrimaryHDU(array, header).writeto(path, output_verify="silentfix+ignore")
+        hdus = fits.HDUList([fits.PrimaryHDU(array, header), *like.metadata.get("tables", [])])
+        hdus.writeto(path, output_verify="silentfix+ignore")

@@ -1,8 +1,9 @@
 """An array from a file, with what the file says about it."""
 
+import importlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,36 @@ class Unreadable(ValueError):
 
 @dataclass
 class Image:
-    """`stack` is "volume" or "frames" if the metadata says which a third axis is.
+    """`axes` has a letter for each axis: T, C, Z, Y, X, or Q if the file does not say.
 
-    `spacing` is the size of a pixel along each axis, and `metadata` what a writer needs.
+    `sizes` has a pixel's size along those of Z, Y and X that are stated, in `unit`: "µm", "deg" or
+    None. `metadata` is what a writer needs.
     """
 
     array: np.ndarray
     format: str
-    stack: str | None = None
-    spacing: tuple[float, ...] | None = None
+    axes: str = ""
+    sizes: dict[str, float] = field(default_factory=dict)
+    unit: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     suffix: str = ""  # for outputs
+
+    def spacing(self, axes: str) -> tuple[float, ...] | None:
+        """The sizes along these axes, if all are stated."""
+        return tuple(self.sizes[a] for a in axes) if set(axes) <= self.sizes.keys() else None
+
+
+@dataclass(frozen=True)
+class Binning:
+    """How to count events: on a `grid` or in pixels of that size, or else on `fallback`'s grid."""
+
+    grid: Image | float | None = None
+    energy: str | None = None
+    fallback: Image | None = None
+
+    def is_asked_for(self) -> bool:
+        """Whether the user expects an event list."""
+        return self.grid is not None or self.energy is not None
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,7 @@ class Request:
 
     key: str | None = None
     vet: Callable[[Sequence[int]], None] = lambda shape: None
+    binning: Binning = Binning()
 
     def _check_size(self, shape: Sequence[int]) -> None:
         count = math.prod(int(n) for n in shape)
@@ -75,7 +96,34 @@ class Request:
 
     def named(self, key: str | None) -> "Request":
         """The same request, with the key in the file's own spelling."""
-        return Request(key, self.vet)
+        return replace(self, key=key)
+
+
+def extra_package(name: str) -> Any:
+    """Import the reader of a format that the base install leaves out."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
+        raise Unreadable(
+            f"its format needs the package {package}. Install that, or photonsample's extra "
+            "called formats"
+        ) from None
+
+
+def unpacked(stored: np.ndarray, fills: list[Any], scale: Any = 1, zero: Any = 0) -> np.ndarray:
+    """The values that stored numbers stand for, with NaN at those that mark missing data."""
+    array = stored
+    if (scale, zero, stored.dtype.str[1:]) == (1, 2**63, "i8"):  # too long for float64
+        array = stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)
+    elif scale != 1 or zero != 0:
+        array = stored * np.float64(scale) + np.float64(zero)
+    numbers = [fill for fill in fills if isinstance(fill, int | float | np.number)]
+    # A fill value is often written with more digits than the data has.
+    marks = np.array(numbers, stored.dtype if stored.dtype.kind == "f" else None)
+    if numbers and (missing := np.isin(stored, marks)).any():
+        array = np.where(missing, np.nan, array)
+    return array
 
 
 def grey(array: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from .image import Image, Request, Unreadable
 
 LARGEST = 2**28  # bytes
+MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 MISSING = ("nan", "na", "n/a", "#n/a", "null")
 NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII | re.IGNORECASE
@@ -22,7 +23,8 @@ GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Text in any of the encodings that people save."""
     for mark, encoding in (
         (codecs.BOM_UTF32_LE, "utf-32"),
         (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,8 +46,8 @@ def _is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell)) or cell.lower() in MISSING
 
 
-def _rows(text: str) -> list[Row]:
-    """Cells, without blank lines, comments and empty columns at the edges."""
+def _rows(text: str) -> tuple[list[Row], int]:
+    """Cells, without blank lines and comments; and how many empty edge columns were cut."""
     text = text.replace("\u2212", "-").replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a")
     lines = [
         (number, line)
@@ -78,7 +80,8 @@ def _rows(text: str) -> list[Row]:
         max((i + 1 for i, cell in enumerate(cells) if cell), default=0) for _, cells in rows
     )
     margin = min(next((i for i, cell in enumerate(cells) if cell), width) for _, cells in rows)
-    return [(number, cells[margin:width]) for number, cells in rows]
+    empty = margin + max(len(rows[-1][1]) - width, 0)
+    return [(number, cells[margin:width]) for number, cells in rows], empty
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -161,7 +164,8 @@ def read(path: Path, request: Request) -> Image:
     """One matrix, a line to a row."""
     if path.stat().st_size > LARGEST:
         raise Unreadable("it is over the limit of 256 MiB for text. Save it as .npy or TIFF")
-    rows, dropped = _strip_labels(_rows(_decode(path.read_bytes())))
+    rows, empty = _rows(decode(path.read_bytes()))
+    rows, dropped = _strip_labels(rows)
     width = len(rows[0][1])
     request.only((len(rows), width))
     for number, cells in rows:
@@ -180,6 +184,11 @@ def read(path: Path, request: Request) -> Image:
     _check_marks(rows)
     if dropped:
         warnings.warn(f"{path}: skipped {' and '.join(dropped)}, as labels.", stacklevel=4)
+    if empty:
+        warnings.warn(
+            f"{path}: dropped {empty} empty column(s) at the edge. Write nan there to keep them.",
+            stacklevel=4,
+        )
     values = [
         [math.nan if cell.lower() in MISSING else float(cell.replace(",", ".")) for cell in cells]
         for _, cells in rows

@@ -1,61 +1,51 @@
 """TIFF, with ImageJ's and OME's metadata."""
 
 import logging
+import math
+import struct
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .image import Image, Request, grey
-
-MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "m": 1e6}
-
-
-class _Complaints(logging.Handler):
-    """tifffile logs the damage that it finds in a file, and returns what is left."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        damage = (
-            "invalid page offset",
-            "missing",
-            "failed to read",
-            "corrupt",
-            "failed to reshape",
-        )
-        if record.levelno >= logging.ERROR or any(word in record.getMessage() for word in damage):
-            raise OSError(record.getMessage())
+from . import units
+from .image import Image, Request, Unreadable, grey, unpacked
 
 
 def read(path: Path, request: Request) -> Image:
     """One series, by its number."""
     import tifffile
 
-    logger, complaints = logging.getLogger("tifffile"), _Complaints()
-    logger.addHandler(complaints)
+    # tifffile only logs the damage that it finds, and returns what is left. We raise an error.
+    logger, silence = logging.getLogger("tifffile"), logging.NullHandler()
+    logger.addHandler(silence)
     try:
         with tifffile.TiffFile(path) as file:
             shapes = {str(i): series.shape for i, series in enumerate(file.series)}
             if request.key is None and not file.is_ome and _are_pages(file.series):
                 request.only((len(shapes), *shapes["0"]))
-                number, axes = 0, "IYX"
-                array = np.stack([series.asarray() for series in file.series])
+                number, axes, chosen = 0, "IYX", file.series
             else:
-                number = int(request.pick(shapes))
-                array, axes = file.series[number].asarray(), file.series[number].axes
-            metadata = _sizes(file, number)
+                number = int(request.pick(shapes)) if shapes else 0
+                axes, chosen = file.series[number].axes, [file.series[number]]
+            if not _is_whole(file, number, chosen):
+                raise Unreadable("it is truncated or damaged: some of its images are missing")
+            arrays = [series.asarray() for series in chosen]
+            array = np.stack(arrays) if len(arrays) > 1 else arrays[0]
+            stated, metadata = _sizes(file, number)
+            fill = chosen[0].keyframe.tags.valueof("GDAL_NODATA")
     finally:
-        logger.removeHandler(complaints)
+        logger.removeHandler(silence)
     if axes.endswith("S"):
         array, axes = grey(array), axes[:-1]
     elif "S" in axes and (array == array.take([0], axes.index("S"))).all():  # grey as planar RGB
         array, axes = array.take(0, axes.index("S")), axes.replace("S", "")
-    extra = "".join(name for name, n in zip(axes[:-2], array.shape, strict=False) if n > 1)
-    stack = {"Z": "volume", "T": "frames", "C": "frames"}.get(extra)
-    sizes = metadata["sizes"]
-    if stack == "volume" and metadata["flavour"] == "imagej" and "Z" not in sizes:
-        stack = None  # ImageJ calls every stack's images slices, until it is told their spacing
-    spacing = tuple(sizes[a] for a in "ZYX") if stack == "volume" and len(sizes) == 3 else None
-    return Image(array, "tiff", stack, spacing, metadata | {"axis": extra})
+    axes = "".join(name if name in "TCZYX" else "Q" for name in axes)
+    if metadata["flavour"] == "imagej" and axes == "ZYX" and "Z" not in stated:
+        axes = "QYX"  # ImageJ calls every stack's images slices, until it is told their spacing
+    array = unpacked(array, [] if fill is None else [float(str(fill).replace(",", "."))])
+    sizes = units.common({axis: size for axis, size in stated.items() if axis in axes + "X"})
+    return Image(array, "tiff", axes, *sizes, metadata)
 
 
 def _are_pages(series: list[Any]) -> bool:
@@ -63,39 +53,78 @@ def _are_pages(series: list[Any]) -> bool:
     return len(series) > 1 and all(s.axes == "YX" and s.shape == series[0].shape for s in series)
 
 
-def _sizes(file: Any, number: int) -> dict[str, Any]:
+def _is_whole(file: Any, number: int, chosen: list[Any]) -> bool:
+    """Whether the chain of pages ends properly, and holds all that the description promises."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))[0]:
+        return False
+    for page in (page for series in chosen for page in series.pages):
+        if page is None:
+            return False
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        if max(ends, default=0) > page.parent.filehandle.size:
+            return False
+    series = file.series[number]
+    if file.is_imagej and not file.is_ome:
+        return series.size >= file.imagej_metadata.get("images", 1) * series.keyframe.size
+    described = (file.shaped_metadata or [{}]) if len(file.series) == 1 else [{}]
+    return bool(series.size >= math.prod(described[0].get("shape", ())))
+
+
+def _sizes(file: Any, number: int) -> tuple[dict[str, tuple[object, object]], dict[str, Any]]:
+    """The size and unit of a pixel along each axis, and what a writer needs."""
     import tifffile
 
     page = file.series[number].keyframe
     tags = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
-    found: dict[str, Any] = {"tags": tags if "XResolution" in page.tags else {}, "sizes": {}}
+    about: dict[str, Any] = {"tags": tags if "XResolution" in page.tags else {}, "flavour": None}
     if file.is_ome:
         images = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
         pixels = (images[number] if isinstance(images, list) else images)["Pixels"]
-        for axis in "XYZ":
-            unit = pixels.get(f"PhysicalSize{axis}Unit", "µm")
-            if pixels.get(f"PhysicalSize{axis}") and unit in MICRONS:
-                found["sizes"][axis] = pixels[f"PhysicalSize{axis}"] * MICRONS[unit]
+        names = {axis: f"PhysicalSize{axis}" for axis in "XYZ"}
+        sizes = {a: (pixels.get(n), pixels.get(f"{n}Unit", "µm")) for a, n in names.items()}
         kept = {k: v for k, v in pixels.items() if k.startswith(("PhysicalSize", "TimeIncrement"))}
-        return found | {"flavour": "ome", "kept": kept}
-    if file.is_imagej:
-        names = ("spacing", "unit", "yunit", "zunit", "finterval")
-        kept = {k: v for k, v in file.imagej_metadata.items() if k in names}
-        if "unit" in kept or "spacing" in kept:  # ImageJ leaves out a spacing of 1
-            found["sizes"] = {"Z": abs(kept.get("spacing", 1.0))}
-            if found["tags"] and kept.get("zunit", kept.get("unit")) == kept.get("unit"):
-                found["sizes"] |= {"X": 1 / page.resolution[0], "Y": 1 / page.resolution[1]}
-        return found | {"flavour": "imagej", "kept": kept}
-    return found | {"flavour": None}
+        return sizes, about | {"flavour": "ome", "kept": kept}
+    if file.is_lsm:
+        return {a: (file.lsm_metadata.get(f"VoxelSize{a}"), "m") for a in "XYZ"}, about
+    if not file.is_imagej:
+        return {}, about
+    keys = ("spacing", "unit", "yunit", "zunit", "finterval", "tunit")
+    kept, sizes = {k: v for k, v in file.imagej_metadata.items() if k in keys}, {}
+    if "unit" in kept or "spacing" in kept:  # ImageJ leaves out a spacing of 1
+        unit = kept.get("unit") or {2: "inch", 3: "cm"}.get(page.tags.valueof("ResolutionUnit"))
+        across, down = page.resolution if about["tags"] else (1, 1)
+        sizes = {
+            "X": (across and 1 / across, unit),
+            "Y": (down and 1 / down, kept.get("yunit", unit)),
+            "Z": (kept.get("spacing", 1.0), kept.get("zunit", unit)),
+        }
+    return sizes, about | {"flavour": "imagej", "kept": kept}
+
+
+def _escaped(value: object) -> object:
+    """ImageJ's description is ASCII."""
+    if not isinstance(value, str):
+        return value
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
 
 
 def write(path: Path, array: np.ndarray, like: Image) -> None:
-    """32-bit floats, in the input's flavour of TIFF and with its pixel size."""
+    """32-bit floats, in the input's flavour of TIFF, or else OME's, and with its pixel size."""
     import tifffile
 
-    about = like.metadata
-    options = dict(about.get("tags", {}))
-    if about.get("flavour"):
-        axes = "YX" if array.ndim == 2 else f"{about['axis'] if about['axis'] in 'ZTC' else 'Z'}YX"
-        options |= {about["flavour"]: True, "metadata": about["kept"] | {"axes": axes}}
+    about, axes = like.metadata, like.axes[-array.ndim :]
+    options, flavour = dict(about.get("tags", {})), about.get("flavour")
+    kept = about.get("kept", {})
+    if like.unit == "µm" and "kept" not in about:
+        flavour, kept = "ome", {f"PhysicalSize{axis}": size for axis, size in like.sizes.items()}
+    if like.suffix == ".ome.tif" or flavour:
+        for spare in (name for name in "ZTC" if name not in axes):
+            axes = axes.replace("Q", spare, 1)
+        kept = (
+            {key: _escaped(value) for key, value in kept.items()} if flavour == "imagej" else kept
+        )
+        options |= {flavour or "ome": True, "metadata": kept | {"axes": axes}}
+    elif len(axes) == array.ndim > 2:
+        options["metadata"] = {"axes": axes}
     tifffile.imwrite(path, array, photometric="minisblack", **options)

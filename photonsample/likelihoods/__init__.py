@@ -2,13 +2,26 @@
 
 from .base import Likelihood
 from .binomial import Binomial
+from .calibration import calibrate
+from .camera import Camera
 from .geometric import Geometric
+from .joint import Joint
 from .poisson import Poisson
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "poisson": Poisson,
     "binomial": Binomial,
     "geometric": Geometric,
+    "camera": Camera,
 }
 
-__all__ = ["LIKELIHOODS", "Binomial", "Geometric", "Likelihood", "Poisson"]
+__all__ = [
+    "LIKELIHOODS",
+    "Binomial",
+    "Camera",
+    "Geometric",
+    "Joint",
+    "Likelihood",
+    "Poisson",
+    "calibrate",
+]

@@ -1,17 +1,18 @@
-"""What the three likelihoods share: the rate, the potential and its gradient."""
+"""What the likelihoods share: the rate, the potential and its gradient."""
 
 import math
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..operators import Operator
+from ..operators import Blur, Operator
 from ..support import checks
 from ..support.checks import Array, Shape
 from ..support.copies import clone
-from . import arguments, guess
-from .pooling import pooled_ratio
+from . import arguments, guess, saturation
+from .pooling import divergence, pooled_ratio
 
 
 class Likelihood(nn.Module):
@@ -29,7 +30,10 @@ class Likelihood(nn.Module):
     trials: Tensor
     background: Tensor
     offset: Tensor  # the background, and the floor if that is added
-    least: float  # the floor if it is not added, and otherwise 0
+    full: Tensor | None  # the pixels that are saturated
+    ceiling: saturation.Ceiling | None  # their likelihood
+    least: Any  # the floor if it is not added, and otherwise 0
+    per_pixel: tuple[str, ...] = ("counts", "trials", "background", "full")
     scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
     first_release = False  # whether the default floor is that release's
 
@@ -43,7 +47,12 @@ class Likelihood(nn.Module):
             raise ValueError(f"An image has at most 3 axes, but {name} gives shape {self.shape}.")
 
     def _store(
-        self, counts: Tensor, trials: Tensor, background: Array, floor: float | None
+        self,
+        counts: Tensor,
+        trials: Tensor,
+        background: Array,
+        floor: float | None,
+        full: Tensor | None = None,
     ) -> None:
         if not trials.any():
             raise ValueError("No pixel is observed: all are masked, or have no trials.")
@@ -52,17 +61,22 @@ class Likelihood(nn.Module):
         self.register_buffer("counts", counts.float())
         self.register_buffer("trials", trials.to(self.counts))
         self.register_buffer("background", background.to(self.counts))
+        self.register_buffer("full", full)
+        self.register_module("ceiling", None)
         self.given_floor = None if floor is None else checks.positive(floor, "floor", or_zero=True)
         self._calibrate()
 
     def _calibrate(self) -> None:
         """Work out the floor, and `level`: a rough mean of the image."""
+        self._derive()
         seen = (self.trials > 0).expand_as(self.counts)
         rate = self._mean_rate(seen)
         if self.given_floor is None and self.first_release:
             self.floor, self.least = 0.01 * rate, 0.0
         elif self.given_floor is None:
-            self.floor = self.least = guess.default_floor(self.counts, self.trials, rate)
+            self.floor = self.least = guess.default_floor(
+                self.counts.clamp_min(0), self.trials, rate
+            )
         else:
             self.floor, self.least = self.given_floor, 0.0
         self.register_buffer("offset", self.background + (self.floor - self.least))
@@ -71,6 +85,9 @@ class Likelihood(nn.Module):
                 raise ValueError("floor can be 0 only if the background is positive everywhere.")
             self.offset = self.offset.where(seen, 1)
         self.level = guess.level(self.operator, self.shape, seen, self.background, rate)
+
+    def _derive(self) -> None:
+        """Renew whatever a subclass works out from the data."""
 
     def _mean_rate(self, seen: Tensor) -> float:
         return float(self.rough_rate()[seen].mean())
@@ -109,6 +126,10 @@ class Likelihood(nn.Module):
         """The signed square root of the deviance: positive where the data is brighter."""
         return -self.slope(rate).sign() * self.deviance(rate).clamp_min(0).sqrt().to(rate.dtype)
 
+    def surprise(self, seen: Tensor, due: Tensor, width: int) -> Tensor:
+        """The log likelihood ratio of the sums of `counts` and `expected` over windows."""
+        return divergence(seen, due)
+
     def prox(self, target: Tensor, step: float) -> Tensor:
         """The rate that minimises step * loss + (rate - target)² / 2."""
         raise NotImplementedError
@@ -121,18 +142,64 @@ class Likelihood(nn.Module):
         """Draw how many photons reached each pixel, given the data and this rate."""
         raise NotImplementedError
 
-    def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
+    def bare_counts(self) -> Tensor | None:
+        """The photons that arrived, if the data leaves no doubt about them."""
+        return None
+
+    def split(self, share: float, generator: torch.Generator) -> tuple["Likelihood", "Likelihood"]:
         """Two independent data sets, the first with `share` of the information."""
         raise NotImplementedError
 
     def cautions(self) -> list[str]:
         """What the user should know about this data before trusting a result."""
         if self.counts.any():
-            return []
+            return saturation.caution(self.full)
         return ["The data holds no photons, so the result is only an upper limit."]
+
+    def about(self) -> dict[str, Any]:
+        """What a result records of the instrument, in its `details`."""
+        found: dict[str, Any] = {"model": type(self).__name__.lower()}
+        if self.full is not None:
+            found["saturated"] = int(self.full.sum())
+        blurs = [part for part in self.operator.modules() if isinstance(part, Blur) and part.record]
+        return found | ({"psf": blurs[0].record} if blurs else {})
+
+    def identifiers(self) -> list[Tensor]:
+        """What tells it from another with the same data, operator and background."""
+        return [] if self.full is None else [self.full]
+
+    # A `Joint` has several parts, and every other likelihood is its own one part.
+
+    def parts(self) -> list["Likelihood"]:
+        """The observations."""
+        return [self]
+
+    def separate(self, values: Tensor) -> list[Tensor]:
+        """Values at the data's pixels, as one array for each observation."""
+        return [values]
+
+    def join(self, values: Sequence[Tensor]) -> Tensor:
+        """The inverse of `separate`."""
+        return values[0]
+
+    @property
+    def blurred(self) -> bool:
+        """Whether any data pixel sees more than its own pixel of the image."""
+        return not all(part.operator.pixelwise for part in self.parts())
 
     def _rate_from_ratio(self, ratio: Tensor) -> Tensor:
         return ratio
+
+    def _keep_saturated(self, drawn: Tensor) -> Tensor:
+        return drawn if self.full is None else self.counts.where(self.full, drawn)
+
+    def _newton(self, guess: Tensor, target: Tensor, step: float) -> Tensor:
+        """`prox`, from a fair guess. Its condition is concave, so only a step down overshoots."""
+        rate = guess.clamp_min(1e-3 * self.least + 1e-15)
+        for _ in range(16):
+            change = (rate - target + step * self.slope(rate)) / (1 + step * self.bend(rate))
+            rate = (rate - change).maximum(rate / 30).clamp_min(1e-15)
+        return rate
 
     # The rest follows.
 
@@ -208,12 +275,24 @@ class Likelihood(nn.Module):
         """A copy that holds other data, with the same floor and level."""
         twin = clone(self)
         twin.counts, twin.trials = counts, trials
+        twin._derive()
         return twin
 
     def as_first_released(self) -> Self:
         """A copy whose default floor is added to the rate, for that release's checkpoints."""
         twin = clone(self)
-        twin.first_release = True
+        twin.first_release, twin.full, twin.ceiling = True, None, None
+        twin._calibrate()
+        return twin
+
+    def crop(self, window: tuple[slice, ...]) -> Self:
+        """The likelihood of part of the image, as though there were nothing around it."""
+        twin = clone(self)
+        twin.operator = clone(self.operator.crop(window)).to(self.counts)
+        for name in self.per_pixel:
+            if (values := getattr(self, name)) is not None and values.ndim:
+                setattr(twin, name, values[window[-values.ndim :]].contiguous())
+        twin.shape = tuple(twin.counts.shape)
         twin._calibrate()
         return twin
 
@@ -222,9 +301,9 @@ class Likelihood(nn.Module):
         twin = clone(self)
         twin.operator = clone(self.operator.frame(index)).to(self.counts)
         twin.shape = self.shape[1:]
-        for name in ("counts", "trials", "background"):
-            values = getattr(self, name)
-            setattr(twin, name, values[index] if values.ndim == 3 else values)
+        for name in self.per_pixel:
+            if (values := getattr(self, name)) is not None and values.ndim == 3:
+                setattr(twin, name, values[index])
         if not twin.trials.any():
             raise ValueError(f"No pixel of frame {index} is observed.")
         twin._calibrate()

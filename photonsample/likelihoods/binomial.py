@@ -12,21 +12,26 @@ from ..support.fastmath import expm1
 from .arguments import simulation, whole_numbers
 from .base import Likelihood
 from .poisson import positive_root
-from .pooling import box_mean, width_holding
+from .pooling import box_mean, box_sum, divergence, width_holding
 
 
 class Detections(Likelihood):
     """`counts` successes in `trials`, each with probability 1 - exp(-rate)."""
 
     def _store(
-        self, counts: Tensor, trials: Tensor, background: Array, floor: float | None
+        self,
+        counts: Tensor,
+        trials: Tensor,
+        background: Array,
+        floor: float | None,
+        full: Tensor | None = None,
     ) -> None:
         if trials.any() and bool((counts == trials).all()):
             raise ValueError(
                 "Every trial detected a photon: the detector is saturated, and the data gives "
                 "no upper bound on the image. Use shorter trials or less light."
             )
-        super()._store(counts, trials, background, floor)
+        super()._store(counts, trials, background, floor, full)
 
     def _rate_from_ratio(self, ratio: Tensor) -> Tensor:
         # Saturated pixels start where half a miss in a few pixels would put them.
@@ -54,6 +59,10 @@ class Detections(Likelihood):
             share = outcomes.double() / trials
             excess += torch.xlogy(outcomes, share, out=share)
         return excess.mul_(2)
+
+    def surprise(self, seen: Tensor, due: Tensor, width: int) -> Tensor:
+        total = box_sum(self.trials.expand_as(due), width)
+        return divergence(seen, due).add_(divergence(total - seen, total - due))
 
     def prox(self, target: Tensor, step: float) -> Tensor:
         # The condition for a minimum is concave and increasing in the rate, so Newton's method

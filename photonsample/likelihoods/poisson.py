@@ -3,19 +3,22 @@
 from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..operators import Operator
 from ..support import checks
 from ..support.checks import Array
+from ..support.copies import clone
 from .arguments import observed, simulation, whole_numbers
 from .base import Likelihood
+from .saturation import Ceiling, bounded, find, overrule
 
 
 class Poisson(Likelihood):
     """`counts` ~ Poisson(operator(x) + background).
 
     A `floor` (the paper's b) that is given is added to the rate. The default adds nothing.
+    Counts at `saturation` are lower bounds; None looks for that level in the data.
     """
 
     def __init__(
@@ -24,6 +27,8 @@ class Poisson(Likelihood):
         operator: Operator | None = None,
         background: Array = 0.0,
         floor: float | None = None,
+        *,
+        saturation: Array | None = None,
     ) -> None:
         data = checks.as_tensor(counts, "counts")
         super().__init__(data, "counts", operator)
@@ -31,11 +36,28 @@ class Poisson(Likelihood):
             data,
             self.operator,
             "counts",
-            "Pass the raw counts, and give the level you subtracted as background.",
-            "Pass whole photon counts: convert detector units with their gain and offset.",
+            "Pass the raw counts, and give the level you subtracted as background. "
+            "For a camera's readings, use Camera.",
+            "Pass whole photon counts, or use Camera for readings in detector units.",
         )
         # Here `trials` is the share of the exposure that the data holds.
-        self._store(data, observed(data.new_ones(()), self.operator), background, floor)
+        trials = observed(data.new_ones(()), self.operator)
+        data, full = find(data, trials, saturation)
+        self._store(data, trials, background, floor, full)
+
+    @classmethod
+    def like(cls, other: Likelihood, counts: Tensor, trials: Tensor, extra: Tensor) -> Self:
+        """Counts, whole or not, on the grid of `other` and with an `extra` background."""
+        twin = cls.__new__(cls)
+        nn.Module.__init__(twin)
+        twin.operator, twin.shape = clone(other.operator), other.shape
+        twin._store(counts, trials, other.background + extra, None, other.full)
+        twin.level = other.level
+        return twin.to(counts)
+
+    def _derive(self) -> None:
+        if self.full is not None:
+            self.ceiling = Ceiling(self.full, self.counts, self.trials, self.counts.new_zeros(()))
 
     @staticmethod
     def simulate(
@@ -50,42 +72,62 @@ class Poisson(Likelihood):
     def _mean_rate(self, seen: Tensor) -> float:
         return max(float(self.counts.sum(dtype=torch.float64)), 1.0) / int(seen.sum())
 
+    @bounded
     def loss(self, rate: Tensor) -> Tensor:
         # Measured from rate = counts, so that float32 keeps the differences that matter.
         anchor = self.counts.clamp_min(1)
         return self.trials * (rate - anchor) - self.counts * (rate / anchor).log()
 
+    @bounded
     def slope(self, rate: Tensor) -> Tensor:
         return torch.addcdiv(self.trials, self.counts, rate, value=-1)
 
+    @bounded
     def bend(self, rate: Tensor) -> Tensor:
         return self.counts / rate / rate
 
+    @bounded
     def information(self, rate: Tensor) -> Tensor:
         return self.trials / rate
 
+    @bounded
     def expected(self, rate: Tensor) -> Tensor:
         return self.trials * rate
 
+    @bounded
     def deviance(self, rate: Tensor) -> Tensor:
         counts, expected = self.counts.double(), self.trials * rate.double()
         return (expected - counts).add_(counts.xlogy(counts)).sub_(counts.xlogy(expected)).mul_(2)
 
     def prox(self, target: Tensor, step: float) -> Tensor:
-        return positive_root(target - step * self.trials, step * self.counts)
+        rate = positive_root(target - step * self.trials, step * self.counts)
+        return rate if self.full is None else self._newton(rate, target, step)
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
-        return self.with_data(torch.poisson(self.trials * rate, generator), self.trials)
+        return self.with_data(
+            self._keep_saturated(torch.poisson(self.trials * rate, generator)), self.trials
+        )
 
     def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
-        return self.counts.expand_as(rate)
+        return overrule(self.ceiling, "arrivals", rate, self.counts.expand_as(rate))
+
+    def bare_counts(self) -> Tensor | None:
+        return self.counts if self.full is None else None
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
-        kept = torch.binomial(self.counts, torch.full_like(self.counts, share), generator)
-        return (
-            self.with_data(kept, self.trials * share),
-            self.with_data(self.counts - kept, self.trials * (1 - share)),
-        )
+        kept = thinned(self.counts, torch.full_like(self.counts, share), generator)
+        held = self.with_data((self.counts - kept).clamp_min_(0), self.trials * (1 - share))
+        if self.full is not None:  # a bound cannot be shared out, so only the first has it
+            kept = kept.where(~self.full, self.counts * share)
+            held.full = held.ceiling = None
+            held.counts, held.trials = held.counts * ~self.full, held.trials * ~self.full
+        return self.with_data(kept, self.trials * share), held
+
+
+def thinned(counts: Tensor, chance: Tensor, generator: torch.Generator) -> Tensor:
+    """Keep each photon with this chance. A fractional count is taken as equal pieces near 1."""
+    pieces = counts.round().clamp_min(1)
+    return torch.binomial(pieces * (counts > 0), chance, generator).mul_(counts / pieces)
 
 
 def positive_root(b: Tensor, c: Tensor) -> Tensor:

@@ -55,3 +55,9 @@ def darkest(counts: Tensor, trials: Tensor) -> float:
         ratio = (box_sum(counts, width) + 4) / box_sum(trials, width)
         lowest, width = min(lowest, float(ratio[lit].min())), 3 * width
     return lowest
+
+
+def divergence(seen: Tensor, due: Tensor) -> Tensor:
+    """The log likelihood ratio of Poisson counts, at their own mean and at the one that is due."""
+    ratio = seen.clamp_min(0).div_(due.clamp_min(1e-12))
+    return torch.xlogy(seen, ratio, out=ratio).add_(due).sub_(seen).clamp_min_(0)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .base import Likelihood
-from .poisson import Poisson
 from .pooling import box_sum
 
 
@@ -22,11 +21,7 @@ class Windows(NamedTuple):
 def compare(data: Likelihood, expected: Tensor, width: int) -> Windows:
     """The windows of one odd width. `expected` is what `data.expected` gives."""
     seen, due = box_sum(data.counts, width), box_sum(expected, width)
-    score = _divergence(seen, due)
-    if not isinstance(data, Poisson):  # the trials that saw nothing
-        total = box_sum(data.trials.expand_as(expected), width)
-        score += _divergence(total - seen, total - due)
-    return Windows(seen, due, score)
+    return Windows(seen, due, data.surprise(seen, due, width))
 
 
 def limit(pixels: int, false_alarms: float) -> float:
@@ -36,14 +31,13 @@ def limit(pixels: int, false_alarms: float) -> float:
 
 def missing_rate(data: Likelihood, rate: Tensor) -> Tensor:
     """The rate that is lacking in small windows whose surplus of photons is beyond chance."""
+    return data.join(list(map(_missing_rate, data.parts(), data.separate(rate))))
+
+
+def _missing_rate(data: Likelihood, rate: Tensor) -> Tensor:
     expected, surplus = data.expected(rate), torch.zeros_like(rate)
     for width in (1, 3, 7):
         seen, due, score = compare(data, expected, width)
         real = score > limit(rate.numel(), 0.3) ** 2 / 2
         surplus = surplus.maximum((seen / due - 1).where(real, 0))
     return surplus.mul_(rate)
-
-
-def _divergence(seen: Tensor, due: Tensor) -> Tensor:
-    ratio = seen.clamp_min(0).div_(due.clamp_min(1e-12))
-    return torch.xlogy(seen, ratio, out=ratio).add_(due).sub_(seen).clamp_min_(0)

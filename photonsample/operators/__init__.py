@@ -6,7 +6,18 @@ from .blur import Blur
 from .custom import Linear
 from .diagonal import Exposure, Mask
 from .matrix import Matrix
+from .resample import Resample
 
-OPERATORS = (Identity, Composition, Blur, Mask, Exposure, Bin, Matrix, Linear)
+OPERATORS = (Identity, Composition, Blur, Mask, Exposure, Bin, Resample, Matrix, Linear)
 
-__all__ = ["Bin", "Blur", "Exposure", "Identity", "Linear", "Mask", "Matrix", "Operator"]
+__all__ = [
+    "Bin",
+    "Blur",
+    "Exposure",
+    "Identity",
+    "Linear",
+    "Mask",
+    "Matrix",
+    "Operator",
+    "Resample",
+]

@@ -37,6 +37,10 @@ class Operator(nn.Module):
         """The operator for one frame of a stack."""
         return self
 
+    def crop(self, window: tuple[slice, ...]) -> "Operator":
+        """The operator for part of an image, whose data is the same part of the data."""
+        raise ValueError(f"An operator of the kind {type(self).__name__} cannot be cut into tiles.")
+
     def solve(self, b: Tensor, shift: float, guess: Tensor) -> Tensor:
         """Solve (AᵀA + shift) x = b for one image. By default, improve on `guess` by CG."""
         if self.pixelwise:
@@ -69,6 +73,9 @@ class Identity(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
+    def crop(self, window: tuple[slice, ...]) -> Operator:
+        return self
+
 
 class Composition(Operator):
     """`outer @ inner`: light passes through `inner` first."""
@@ -97,3 +104,6 @@ class Composition(Operator):
 
     def frame(self, index: int) -> Operator:
         return self.outer.frame(index) @ self.inner.frame(index)
+
+    def crop(self, window: tuple[slice, ...]) -> Operator:
+        return self.outer.crop(window) @ self.inner.crop(window)

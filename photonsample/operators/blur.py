@@ -14,6 +14,7 @@ from .stencil import Layout
 
 # One tap is one pass over the image. An FFT pair costs as much as about this many.
 MOST_DIRECT_TAPS = 36
+ROUND_OFF = 1e-6  # of the peak
 NEGLIGIBLE = 1e-15  # of the peak: far below round-off, and where a Gaussian's tail would underflow
 
 
@@ -31,12 +32,19 @@ class Blur(Operator):
         super().__init__()
         self.boundary = checks.one_of(boundary, "boundary", BOUNDARIES)
         kernel = checks.as_tensor(psf, "psf")
-        checks.non_negative(kernel, "psf", "Set them to zero if they are noise.")
+        if kernel.numel() and -ROUND_OFF * kernel.max() < kernel.min() < 0:
+            warnings.warn("psf has negative values from round-off, now zero.", stacklevel=2)
+            kernel = kernel.clamp_min(0)
+        checks.non_negative(kernel, "psf", "If they are noise, ps.make_blur removes it.")
         if not 1 <= kernel.ndim <= 3:
             raise ValueError(f"psf must have 1 to 3 axes, but has shape {tuple(kernel.shape)}.")
         if not kernel.any():
             raise ValueError("psf is zero everywhere.")
         _warn_if_odd(kernel)
+        self.record: dict[str, object] = {}  # how the PSF was made, for a result's details
+        self._adopt(kernel)
+
+    def _adopt(self, kernel: Tensor) -> None:
         factors = [f.where(f > NEGLIGIBLE * f.max(), 0) for f in _factors(kernel)]
         self.register_buffer("psf", kernel)
         self.register_buffer("taps", torch.cat([factor[factor > 0] for factor in factors]))
@@ -143,11 +151,17 @@ class Blur(Operator):
             raise ValueError(
                 f"psf has shape {tuple(self.psf.shape)}, more axes than the data's {data_shape}."
             )
+        if self.psf.ndim == 1 < len(self.psf) and len(data_shape) == 2 and data_shape[1] == 1:
+            warnings.warn("The data is one column, so the 1-D psf runs down it.", stacklevel=5)
+            self._adopt(self.psf[:, None].double())
         self._spectra = {}
         return data_shape
 
     def extra_repr(self) -> str:
         return self.boundary
+
+    def crop(self, window: tuple[slice, ...]) -> Operator:
+        return self
 
     def frame(self, index: int) -> Operator:
         if self.psf.ndim > 2:
@@ -180,15 +194,18 @@ def _warn_if_odd(kernel: Tensor) -> None:
     if abs(total - 1) > 0.01:
         warnings.warn(
             f"psf sums to {total:.4g}, so the image will be in units of {total:.4g} photons. "
-            "Divide the psf by its sum to keep the flux.",
+            "Divide the psf by its sum to keep the flux, or use ps.make_blur.",
             stacklevel=3,
         )
     centre = tuple(n // 2 for n in kernel.shape)
     peak = tuple(int(i) for i in (kernel == kernel.max()).nonzero()[0])
-    far = any(abs(p - c) > max(1, c / 2) for p, c in zip(peak, centre, strict=True))
-    if far and kernel[centre] < kernel[peak] / 2:
+    far = any(abs(p - c) > 1 for p, c in zip(peak, centre, strict=True))
+    if far and kernel[centre] < 0.9 * kernel[peak]:
         warnings.warn(
             f"psf peaks at {peak}, far from its centre {centre}, which shifts the image. "
-            "If it is stored with its peak in a corner, apply numpy.fft.fftshift.",
+            "If that is not meant, use ps.make_blur(psf, recentre=True), or numpy.fft.fftshift.",
             stacklevel=3,
         )
+    low, typical = kernel.min(), kernel.median()
+    if 0.2 * total < typical * kernel.numel() and kernel.max() > 10 * typical < 20 * low:
+        warnings.warn("psf stands on a pedestal, which ps.make_blur would remove.", stacklevel=3)

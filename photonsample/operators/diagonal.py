@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.checks import Array, Shape
+from ..support.copies import clone
 from .base import Operator
 
 
@@ -28,6 +29,11 @@ class _Diagonal(Operator):
         if self.factor.ndim:
             checks.fits(tuple(self.factor.shape), f"The {self.name}", data_shape)
         return data_shape
+
+    def crop(self, window: tuple[slice, ...]) -> Operator:
+        twin = clone(self)
+        twin.factor = self.factor[window[len(window) - self.factor.ndim :]].contiguous()
+        return twin
 
     def frame(self, index: int) -> Operator:
         return type(self)(self.factor[index]) if self.factor.ndim == 3 else self  # type: ignore[call-arg]

@@ -68,6 +68,7 @@ class ForTheRun:
     """Used to plan and to watch a run."""
 
     fusable = False  # whether torch.compile is known to trace it
+    traceable = True  # whether that is worth trying on request
     friction = 0.04  # per step of the kinetic sampler
     cap: int | None = None  # a lower cap on gradients than the sampler's, for a costly prior
     extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`

@@ -1,6 +1,7 @@
-"""Figures. They need no display, and leave pyplot's state alone."""
+"""Figures and tables. They need no display, and leave pyplot's state alone."""
 
 from .analysis import plot_analysis
+from .regions import Regions
 from .summary import plot_summary
 
-__all__ = ["plot_analysis", "plot_summary"]
+__all__ = ["Regions", "plot_analysis", "plot_summary"]

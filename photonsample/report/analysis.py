@@ -4,11 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib import colors
-from matplotlib.figure import Figure
 
 from ..inference.result import Result
 from ..support.archive import Tree
-from .panels import array, show
+from .panels import Figure, array, show
 
 
 def plot_analysis(results: Mapping[str, Result] | Result) -> dict[str, Figure]:

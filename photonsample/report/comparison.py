@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from matplotlib import colors
-from matplotlib.figure import Figure
 
 from ..inference.result import Result
 from ..instrument.experiments import Experiment
 from ..stats.metrics import snr
-from .panels import array
+from .panels import Figure, array
 from .rivals import richardson_lucy
 
 

@@ -1,94 +1,146 @@
 """The picture of a result."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib import colors
-from matplotlib.figure import Figure
+from torch import Tensor
 
 from ..inference.result import Result
-from ..likelihoods import Binomial, Geometric, Likelihood
-from ..likelihoods.pooling import box_mean
+from ..likelihoods import Binomial, Camera, Geometric, Likelihood
+from ..likelihoods.pooling import box_mean, box_sum
 from ..support.checks import Array, as_tensor
-from .panels import array, intensity_scale, show
+from .panels import Figure, array, intensity_scale, show
+
+WIDTH = 13.0  # inches
 
 
-def _data_panel(likelihood: Likelihood) -> tuple[np.ndarray, str]:
-    if isinstance(likelihood, Geometric):
-        return array(likelihood.counts / likelihood.trials.clamp_min(1)), "1 / wait"
-    return array(likelihood.counts), "Detections" if isinstance(likelihood, Binomial) else "Counts"
+class Panel(NamedTuple):
+    """An image or a volume, and how to colour it."""
+
+    values: np.ndarray
+    title: str
+    palette: str
+    norm: colors.Normalize
 
 
-def _pooled_residual(likelihood: Likelihood, result: Result) -> np.ndarray:
+def _palette(norm: colors.Normalize) -> str:
+    return "inferno" if isinstance(norm, colors.AsinhNorm) else "gray"
+
+
+def _data_panel(part: Likelihood, scene: np.ndarray, suffix: str) -> Panel:
+    """On the stretch of the scene, in the data's own units."""
+    flat = part.operator(part.counts.new_ones(part.shape))
+    unit, values, title = float(flat[flat > 0].mean()), part.counts, "Counts"
+    if isinstance(part, Geometric):
+        values, title = part.counts / part.trials.clamp_min(1), "1 / wait"
+    elif isinstance(part, Binomial):
+        title, unit = "Detections", unit * float(part.trials.max())
+    elif isinstance(part, Camera):
+        title = "Readings, in photons"
+    norm = intensity_scale(scene, unit)
+    return Panel(array(values), title + suffix, _palette(norm), norm)
+
+
+def _residual_panel(part: Likelihood, mean: Tensor, suffix: str) -> Panel:
     """One pixel's residual is mostly noise, and a misfit shows in the sum of its neighbours."""
-    rate = likelihood.rate(result.mean.to(likelihood.counts))
-    pull, variance = -likelihood.slope(rate), likelihood.information(rate)
-    if pull.ndim == 3:
-        pull, variance = pull[len(pull) // 2], variance[len(pull) // 2]
-    cells = math.prod(min(5, n) for n in pull.shape)
-    return array(box_mean(pull, 5) * (cells / box_mean(variance, 5).clamp_min(1e-30)).sqrt())
+    rate = part.rate(mean.to(part.counts))
+    score = (
+        -box_sum(part.slope(rate), 5) / box_sum(part.information(rate), 5).clamp_min(1e-30).sqrt()
+    )
+    title = f"Residual{suffix}, in stds over 5 pixels a side"
+    return Panel(array(score), title, "RdBu_r", colors.Normalize(-4, 4))
+
+
+def _panels(likelihood: Likelihood, mean: Tensor, std: Tensor, truth: Tensor | None) -> list[Panel]:
+    scene = array(mean if truth is None else truth)
+    norm, parts = intensity_scale(scene), likelihood.parts()
+    above = ", above the background" * bool(likelihood.background.any())
+    palette, errors = _palette(norm), array(std)
+    style = (
+        (palette, norm) if palette == "inferno" else ("viridis", colors.Normalize(0, errors.max()))
+    )
+    ours = [
+        Panel(array(mean), f"Posterior mean{above}", palette, norm),
+        Panel(errors, "Posterior std", *style),
+    ]
+    known = [] if truth is None else [Panel(scene, "Truth", palette, norm)]
+    if len(parts) == 1:
+        last = [] if known else [_residual_panel(parts[0], mean, "")]
+        return [*known, _data_panel(parts[0], scene, ""), *ours, *last]
+    for number, part in enumerate(parts, 1):
+        ours += [_data_panel(part, scene, f" {number}"), _residual_panel(part, mean, f" {number}")]
+    return ours + known
+
+
+def _sections(values: np.ndarray, point: Sequence[float]) -> list[np.ndarray]:
+    """Through a point that is given as shares of the sides: across z, y and x."""
+    if values.ndim < 3:
+        return [values]
+    return [values.take(int(at * values.shape[axis]), axis) for axis, at in enumerate(point)]
 
 
 def plot_summary(
     result: Result,
-    likelihood: Likelihood,
+    likelihood: Likelihood | Sequence[Likelihood],
     truth: Array | None = None,
     title: str | None = None,
     origin: str = "upper",
+    *,
+    wcs: Any = None,
+    spacing: Sequence[float] | None = None,
 ) -> Figure:
     """The data, mean and std, with the truth if it is given and otherwise the residual.
 
-    Of a volume or stack it shows the middle slice. FITS images want `origin="lower"`.
+    Of a stack it shows the middle frame, and of a volume three sections through its brightest
+    part, drawn to `spacing`. FITS images want `origin="lower"`, and an astropy `wcs` labels them.
     """
-    data, data_title = _data_panel(likelihood)
-    mean, std = array(result.mean), array(result.std)
-    real = None if truth is None else array(as_tensor(truth, "truth"))
-    parts = [] if title is None else [title]
-    if mean.ndim == 3:
+    mean, std = result.mean, result.std
+    real = None if truth is None else as_tensor(truth, "truth")
+    words = [] if title is None else [title.encode(errors="replace").decode()]
+    if isinstance(result.prior, list):
         middle = len(mean) // 2
-        parts.append(f"slice {middle} of 0..{len(mean) - 1}")
+        words.append(f"frame {middle} of 0..{len(mean) - 1}")
         mean, std, real = mean[middle], std[middle], None if real is None else real[middle]
-    if data.ndim == 3:
-        data = data[len(data) // 2]
-    scale = intensity_scale(mean if real is None else real)
-    picture = "inferno" if isinstance(scale, colors.AsinhNorm) else "gray"
-    top = float(np.quantile(data, 0.999)) or float(data.max()) or 1.0
-    panels = [
-        (data, data_title, picture, colors.PowerNorm(0.6 if picture == "inferno" else 1, 0, top)),
-        (
-            mean,
-            "Posterior mean" + ", above the background" * bool(likelihood.background.any()),
-            picture,
-            scale,
-        ),
-        (std, "Posterior std", "viridis", _std_scale(std)),
-    ]
-    if real is None:
-        score = _pooled_residual(likelihood, result)
-        panels.append(
-            (score, "Residual over 5 × 5 pixels, in stds", "RdBu_r", colors.Normalize(-4, 4))
+        likelihood = (
+            likelihood.frame(middle) if isinstance(likelihood, Likelihood) else likelihood[middle]
         )
     else:
-        panels.insert(0, (real, "Truth", picture, scale))
-
-    shape = mean.shape[-2] / mean.shape[-1] if mean.ndim == 2 else 0.5
-    wide = shape < 0.7
-    size = (13, 13 * max(shape, 0.3) + 1.7) if wide else (13, 3.2 * min(shape, 2) + 1.2)
-    figure = Figure(size, dpi=110, layout="constrained")
-    for axes, (image, name, palette, norm) in zip(
-        figure.subplots(*((2, 2) if wide else (1, 4))).flat, panels, strict=True
-    ):
-        show(axes, image, name, cmap=palette, norm=norm, origin=origin)
-    if isinstance(result.prior, str):
-        parts.append(f"prior {result.prior}")
-    parts += [
+        words.append(f"prior {result.prior}")
+    assert isinstance(likelihood, Likelihood)
+    peak = [int(i) for i in torch.unravel_index(box_mean(mean, 3).argmax(), mean.shape)]
+    point = [(at + 0.5) / n for at, n in zip(peak, mean.shape, strict=True)]
+    steps = spacing or result.details.get("prior", {}).get("spacing") or [1.0] * mean.ndim
+    # The height of each section, as a share of its width.
+    sides = [n * step for n, step in zip(mean.shape, steps, strict=True)]
+    shapes = [0.5] if min(sides[-2:]) == steps[-1] or len(sides) == 1 else [sides[-2] / sides[-1]]
+    if mean.ndim == 3:
+        words.append(f"sections through z, y, x = {', '.join(map(str, peak))}")
+        shapes += [sides[0] / sides[2], sides[0] / sides[1]]
+    words += [
         f"{result.gradients:,} gradients",
         "converged" if result.converged else "not converged",
     ]
-    figure.suptitle(" · ".join(parts), parse_math=False)
+
+    panels = _panels(likelihood, mean, std, real)
+    columns = 2 if shapes[0] < 0.7 and mean.ndim < 3 else 4
+    heights = [WIDTH / columns * min(max(shape, 0.25), 2) for shape in shapes]
+    bands = math.ceil(len(panels) / columns)
+    figure = Figure((WIDTH, bands * (sum(heights) + 0.85) + 0.3), dpi=110, layout="constrained")
+    grid = figure.add_gridspec(bands * len(heights), columns, height_ratios=heights * bands)
+    for index, (values, name, palette, norm) in enumerate(panels):
+        sections = _sections(values, point)[: len(heights)]
+        for k, section in enumerate(sections):
+            on_grid = k == 0 and values.shape == mean.shape and section.ndim == 2
+            style = {"cmap": palette, "norm": norm, "origin": origin}
+            if values.ndim == 3:
+                style["aspect"] = heights[k] * columns / WIDTH * section.shape[1] / section.shape[0]
+            place = grid[index // columns * len(heights) + k, index % columns]
+            own = len(panels) <= 4 or (not name[-1].isdigit() and "Residual" not in name)
+            axes = figure.add_subplot(place, projection=wcs if on_grid and own else None)
+            show(axes, section, [name, "z by x", "z by y"][k], k == len(sections) - 1, **style)
+    figure.suptitle(" · ".join(words), parse_math=False)
     return figure
-
-
-def _std_scale(std: np.ndarray) -> colors.Normalize:
-    low, high = np.quantile(std, [0.002, 0.9995])
-    return colors.LogNorm(low, high) if 0 < 10 * low < high else colors.Normalize(low, high)

@@ -7,9 +7,11 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import filelock
 import torch
 from torch import Tensor
 
@@ -24,8 +26,9 @@ FORMAT_VERSION = 2
 class Stopped(KeyboardInterrupt):
     """Ctrl-C or SIGTERM ended a run, after its checkpoint was saved."""
 
-    def __init__(self, number: int, path: Path) -> None:
-        super().__init__(f"Stopped, and saved to {path}. Run the same thing again to go on.")
+    def __init__(self, number: int, path: Path, saved: bool) -> None:
+        outcome = "and saved to" if saved else "but could not save to"
+        super().__init__(f"Stopped, {outcome} {path}. Run the same thing again to go on.")
         self.number = number
 
 
@@ -38,12 +41,23 @@ def digest(*tensors: Tensor) -> str:
     return hashed.hexdigest()[:32]
 
 
+def first_release_job(path: Path) -> Tree | None:
+    """The settings in a checkpoint, if its job began under the first release."""
+    content = (
+        migrate(*archive.read_versioned(path, "checkpoint", FORMAT_VERSION))
+        if path.stat().st_size
+        else {}
+    )
+    return json.loads(content["job"]) if content.get("first_release") else None
+
+
 class Checkpoint:
     """A file with the seed, the finished stages of a job, and the state of the one under way."""
 
     def __init__(self, path: FilePath, every: float, ranks: Ranks) -> None:
         self.path = Path(f"{os.fspath(path)}.rank{ranks.rank}" if ranks.rank else path)
         self.every, self.last, self.signal = every, time.monotonic(), 0
+        self.failing = False
         self.content: Tree = {"job": None, "seed": None, "finished": {}, "running": {}}
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():
             raise OSError(
@@ -57,8 +71,28 @@ class Checkpoint:
         """Whether the job began under that release, and so keeps its priors and its floor."""
         return bool(self.content.get("first_release"))
 
-    def claim(self, job: Tree) -> None:
-        """Refuse the file of another job. `job` names the data and all that changes the result."""
+    @contextlib.contextmanager
+    def claimed(self, job: Tree) -> Iterator[None]:
+        """Hold the file for this job. `job` names the data and all that changes the result."""
+        lock = filelock.FileLock(self.path.with_name(f".{self.path.name}.lock"))
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise OSError(
+                f"{self.path} is in use by another job, which is still running."
+            ) from None
+        except (OSError, NotImplementedError) as error:
+            warnings.warn(f"The checkpoint cannot be locked: {error}", stacklevel=2)
+        try:
+            self._require(job)
+            yield
+        finally:
+            if lock.is_locked:
+                with contextlib.suppress(OSError):  # Windows removes it on release
+                    os.unlink(lock.lock_file)
+                lock.release()
+
+    def _require(self, job: Tree) -> None:
         self.content["job"] = self.content["job"] or json.dumps(job)
         saved, own = json.loads(self.content["job"]), json.loads(json.dumps(job))
         if changed := [key for key, value in saved.items() if own.get(key) != value]:
@@ -69,8 +103,17 @@ class Checkpoint:
         archive.clear_partials(self.path)
 
     def save(self, running: Tree) -> None:
-        """Write the file, with the state of the stage under way."""
-        archive.write(self.path, self.content | {"running": running}, "checkpoint", FORMAT_VERSION)
+        """Write the file, with the state of the stage under way. A failure is only a warning."""
+        try:
+            tree = self.content | {"running": running}
+            archive.write(self.path, tree, "checkpoint", FORMAT_VERSION)
+            self.failing = False
+        except OSError as error:
+            if not self.failing:
+                warnings.warn(
+                    f"Could not save {self.path}, and the run goes on: {error}", stacklevel=2
+                )
+            self.failing = True
         self.last = time.monotonic()
 
     def wanted(self, ranks: Ranks) -> bool:
@@ -84,7 +127,7 @@ class Checkpoint:
     def stop_if_asked(self) -> None:
         """Call this right after `save`."""
         if self.signal:
-            raise Stopped(self.signal, self.path)
+            raise Stopped(self.signal, self.path, not self.failing)
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

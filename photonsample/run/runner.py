@@ -20,6 +20,8 @@ from .outcome import Sampled, Warmed
 from .plan import Plan
 from .ranks import Ranks
 
+Progress = Callable[[str, int, int], object]  # gets a stage, its gradients so far, and its budget
+
 
 class Runner:
     """A stage's name gives it its random numbers, and its place in a checkpoint."""
@@ -29,12 +31,13 @@ class Runner:
         seed: int | None,
         device: torch.device,
         ranks: Ranks,
-        progress: bool,
+        progress: bool | Progress,
         compile: bool | None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
         self.device, self.ranks, self.compile, self.checkpoint = device, ranks, compile, checkpoint
-        self.progress = progress and ranks.rank == 0
+        self.progress = bool(progress) and not callable(progress) and ranks.rank == 0
+        self.listener = progress if callable(progress) else None
         self.prefix = ""
         if seed is None and checkpoint:
             seed = checkpoint.content["seed"]
@@ -119,6 +122,8 @@ class Runner:
             while not run.done:
                 run.block(self.compile)
                 bar.update(run.used * run.chains - bar.n)
+                if self.listener:
+                    self.listener(name, run.used * run.chains, total)
                 if checkpoint and checkpoint.wanted(self.ranks):
                     checkpoint.save({name: run.state()})
                     checkpoint.stop_if_asked()

@@ -1,9 +1,13 @@
 """The learned prior's sampler for data with no blur."""
 
+import functools
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
-from ..likelihoods import Likelihood, Poisson
+from ..likelihoods import Likelihood
+from ..likelihoods.poisson import thinned
 from ..priors import turns
 from ..priors.learned.belief import Belief, Spread
 from .denoising import Denoising
@@ -14,7 +18,19 @@ GRAIN = 0.3  # more variance than our own networks give, where they smooth: real
 
 def _exposures(likelihood: Likelihood) -> Tensor:
     """How many photons each pixel's trials receive, per unit of the image."""
-    return likelihood.operator(likelihood.counts.new_ones(likelihood.shape)) * likelihood.trials
+    ones = likelihood.counts.new_ones(likelihood.shape)
+    return _total(part.operator(ones) * part.trials for part in likelihood.parts())
+
+
+def _known(part: Likelihood) -> Tensor:
+    """`_exposures`, times the share of its photons that the data fixes: 1 for bare counts."""
+    rate = part.rough_rate()
+    signal = (rate - part.offset).clamp_min_(0)
+    return part.information(rate) * signal * part.operator(torch.ones_like(rate))
+
+
+def _total(terms: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, terms)
 
 
 class Photon(Denoising):
@@ -31,12 +47,10 @@ class Photon(Denoising):
     @staticmethod
     def suits(likelihood: Likelihood) -> bool:
         """Whether each data pixel sees one image pixel, and shows enough of its photons."""
-        if not likelihood.operator.pixelwise:
+        if likelihood.blurred:
             return False
-        exposures, rate = _exposures(likelihood), likelihood.rough_rate()
-        signal = (rate - likelihood.offset).clamp_min_(0)
-        precision = likelihood.information(rate) * signal / likelihood.trials  # 1 for bare counts
-        known = (precision * exposures / exposures.max())[exposures > 0]
+        exposures = _exposures(likelihood)
+        known = (_total(map(_known, likelihood.parts())) / exposures.max())[exposures > 0]
         worst = known.kthvalue(len(known) // 10 + 1).values  # leaving out a few dark corners
         return float(worst) * len(known) / exposures.numel() > KNOWN
 
@@ -46,11 +60,14 @@ class Photon(Denoising):
         self.register_buffer("exposures", _exposures(likelihood), persistent=False)
         self.exposure = float(self.exposures.max())
         self.spread: Spread | None = None
-        self.mixed = bool(likelihood.offset.any())  # with photons that are not from the image
-        self.whole = isinstance(likelihood, Poisson) and not self.mixed
+        # Whether each observation has photons that are not from the image.
+        self.mixed = [bool(part.offset.any()) for part in likelihood.parts()]
+        bare = [part.bare_counts() for part in likelihood.parts()]
+        counts = [one for one in bare if one is not None]
+        self.whole = len(counts) == len(bare) and not likelihood.offset.any()
         self.whole &= float(self.exposures.min()) == self.exposure
         if self.whole:
-            self._adopt(self.prior.believe_all_ways(likelihood.counts[None]))
+            self._adopt(self.prior.believe_all_ways(_total(counts)[None]))
 
     def _adopt(self, belief: Belief) -> None:
         if self.prior.is_ours:
@@ -62,14 +79,15 @@ class Photon(Denoising):
         self.spread = Spread(Belief(*parts))
 
     def _counts(self, generator: torch.Generator) -> Tensor:
-        likelihood = self.posterior.likelihood
         x = self.u.nan_to_num(0, 0)  # the watchdog reports a NaN
-        rate = likelihood.bare_rate(x).clamp_min_(1e-30)
-        arrived = likelihood.arrivals(rate, generator)
-        if self.mixed:
-            share = (1 - likelihood.offset / rate).clamp_(0, 1)
-            arrived = torch.binomial(arrived, share, generator)
-        return arrived + torch.poisson((self.exposure - self.exposures) * x, generator)
+        arrived = []
+        for part, mixed in zip(self.posterior.likelihood.parts(), self.mixed, strict=True):
+            rate = part.bare_rate(x).clamp_min_(1e-30)
+            photons = part.arrivals(rate, generator)
+            if mixed:
+                photons = thinned(photons, (1 - part.offset / rate).clamp_(0, 1), generator)
+            arrived.append(photons)
+        return _total(arrived) + torch.poisson((self.exposure - self.exposures) * x, generator)
 
     def renew(self, generator: torch.Generator) -> None:
         if not self.whole:

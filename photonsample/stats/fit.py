@@ -1,12 +1,12 @@
 """Does the data look like data that the model would make? If not, where, and why?"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..likelihoods import Geometric, Likelihood, windows
+from ..likelihoods import Camera, Geometric, Likelihood, windows
 from ..likelihoods.pooling import box_sum
 from ..support import memory
 
@@ -44,10 +44,17 @@ class Fit:
     shape: float
     spot: Spot
     cause: str | None
+    observation: int | None = None  # which of several it is about, counting from 1
 
 
 def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
     """Look for misfit across the image, with one posterior sample, and locally, with the mean."""
+    fits = [_check(part, mean, sample, generator) for part in data.parts()]
+    worst = max(range(len(fits)), key=lambda i: (not fits[i].ok, abs(fits[i].spot.stds)))
+    return replace(fits[worst], observation=worst + 1 if len(fits) > 1 else None)
+
+
+def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
     dispersion, shape, noisy, gapped = _against_replicates(data, sample, generator)
     memory.release(mean.numel())
     rate = data.bare_rate(mean)
@@ -60,13 +67,15 @@ def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gener
         cause = "gain" if _is_white(data, rate) else blame
     if gapped and cause != "exposure":
         cause = "gain"
+    if cause == "gain" and isinstance(data, Camera):
+        cause = "calibration"
     return Fit(cause is None, dispersion, shape, spot, cause)
 
 
 def _value_shares(data: Likelihood, top: int = 1000) -> Tensor:
     """How often each whole number occurs in the data."""
     values = data.trials if isinstance(data, Geometric) else data.counts
-    bins = values.clamp_max(top).int().masked_fill_(data.trials == 0, top + 1)
+    bins = values.clamp(0, top).round_().int().masked_fill_(data.trials == 0, top + 1)
     seen = bins.flatten().bincount(minlength=top + 2)[:-1]
     return seen / seen.sum()
 
@@ -168,7 +177,8 @@ def _has_company(data: Likelihood, spot: Spot) -> bool:
 
 
 CAUSES = {
-    "gain": "the data is not in photons. Check the gain and offset",
+    "gain": "the data is not in photons. For a camera, use ps.Camera or --model camera",
+    "calibration": "the camera's gain, read noise or excess noise is wrong",
     "psf": "the PSF is wrong there. Check its width and its wings",
     "boundary": 'the scene goes on past the border. Use the boundary "reflect"',
     "background": "the background is too high. Check its level and its units",
@@ -194,7 +204,8 @@ def advice(fit: Fit) -> str:
         signs.append(f"the data scatters {fit.dispersion:.2f} times as much as expected")
     if fit.shape > SHAPE:
         signs.append(f"its histogram of values is {fit.shape:.0%} off")
+    subject = f"Observation {fit.observation}" if fit.observation else "The data"
     return (
-        f"The data does not fit the model. The likeliest cause: {CAUSES[fit.cause]}. "
+        f"{subject} does not fit the model. The likeliest cause: {CAUSES[fit.cause]}. "
         f"The signs: {'; '.join(signs)}. The residual map shows more."
     )

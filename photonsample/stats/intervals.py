@@ -92,11 +92,22 @@ def quantile(table: Tree, probability: float) -> Tensor:
         inside = 1 - (running.gather(1, index) - target) / part.gather(1, index).clamp_min(1)
         places.append(torch.cat([index, inside], 1))
     index, inside = torch.cat(places).T.reshape(2, *table["centre"].shape)
+    low = _edge(table, index)
+    return low.lerp(_edge(table, index + 1), inside.to(low)).square().square()
 
-    def edge(number: Tensor) -> Tensor:
-        t = number * (2 / BINS) - 1
-        value: Tensor = table["centre"] + table["width"] * t / (1 - t * t).sqrt()
-        return value.clamp(table["lowest"], table["highest"])
 
-    low = edge(index)
-    return low.lerp(edge(index + 1), inside.to(low)).square().square()
+def _edge(table: Tree, number: Tensor) -> Tensor:
+    t = number * (2 / BINS) - 1
+    value: Tensor = table["centre"] + table["width"] * t / (1 - t * t).sqrt()
+    return value.clamp(table["lowest"], table["highest"])
+
+
+def exceeding(table: Tree, level: float) -> Tensor:
+    """The share of each pixel's mass that lies above an intensity. `quantile` is its inverse."""
+    value, above = level**0.25, torch.zeros_like(table["centre"])
+    total, low = torch.zeros_like(above), table["lowest"]
+    for index in range(BINS):
+        high, counts = _edge(table, above.new_tensor(index + 1)), table["counts"][..., index]
+        share = ((high - value) / (high - low).clamp_min(1e-30)).clamp_(0, 1)
+        above, total, low = above + share * counts, total + counts, high
+    return above / total.clamp_min(1)

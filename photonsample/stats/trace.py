@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,8 +44,8 @@ class Trace(Stateful):
 def thin(values: Tensor, count: int, axis: int = 0) -> Tensor:
     """At most `count` evenly spaced entries along an axis."""
     size = values.shape[axis]
-    index = torch.linspace(0, size - 1, min(count, size), device=values.device).round().long()
-    return values.index_select(axis, index)
+    places = torch.linspace(0, size - 1, min(count, size), dtype=torch.float64)  # exact past 2²⁴
+    return values.index_select(axis, places.round().long().to(values.device))
 
 
 @dataclass(frozen=True)
@@ -69,5 +70,7 @@ class Estimate:
         for values in draws.unbind(1):
             batches.add(values)
         summary = batches.summary()
-        low, high = (draws.flatten(0, 1).quantile((1 + s * level) / 2, dim=0) for s in (-1, 1))
+        # NumPy's, because PyTorch's takes no more than 2²⁴ values.
+        ends = np.quantile(draws.flatten(0, 1).cpu().numpy(), [(1 - level) / 2, (1 + level) / 2], 0)
+        low, high = torch.from_numpy(ends).to(draws.device)
         return cls(summary.mean, summary.std, summary.error, low, high)

@@ -33,8 +33,8 @@ def _values(count: Tensor, kind: str) -> str:
     return f"{int(count)} {kind} value{'s' * (int(count) != 1)}"
 
 
-def non_negative(values: Tensor, name: str, advice: str = "") -> Tensor:
-    """Return `values` if they are all finite and at least zero."""
+def finite(values: Tensor, name: str) -> Tensor:
+    """Return `values` if there are some, and all are finite."""
     if values.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(values.shape)}.")
     if bad := (~values.isfinite()).sum():
@@ -42,7 +42,12 @@ def non_negative(values: Tensor, name: str, advice: str = "") -> Tensor:
             f"{name} has {_values(bad, 'non-finite')} (NaN or infinity). "
             "Replace them, or leave bad data pixels out with a mask."
         )
-    if bad := (values < 0).sum():
+    return values
+
+
+def non_negative(values: Tensor, name: str, advice: str = "") -> Tensor:
+    """Return `values` if they are all finite and at least zero."""
+    if bad := (finite(values, name) < 0).sum():
         lowest = float(values.min())
         raise ValueError(
             f"{name} has {_values(bad, 'negative')} (lowest {lowest}). {advice}".strip()

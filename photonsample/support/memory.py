@@ -3,9 +3,15 @@
 import contextlib
 import ctypes
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 BYTES_PER_PIXEL = 250  # and chain; docs/performance.md has the measurement
+# By version: the folder, the files of the limit and of the use, and memory.stat's prefix.
+CGROUPS = {
+    1: ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    2: ("", "memory.max", "memory.current", ""),
+}
 LARGE = 2**17  # pixels; a smaller image's memory is not worth a search of the heap
 
 
@@ -13,11 +19,38 @@ def available() -> int:
     """Bytes of main memory that this process can still take."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()))
-    return free
+    limits = [int(psutil.virtual_memory().available), *cgroup_room()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) > 0:
+                limits.append(limit - taken)
+    return max(min(limits), 0)
+
+
+def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
+    """What is left under each limit of this process's control groups, and of those above them."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, name in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, usage, prefix = CGROUPS[1 if controllers else 2]
+        own = Path(name.lstrip("/"))
+        for group in (root / "sys/fs/cgroup" / mount / part for part in (own, *own.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such group, or a limit of "max"
+                room = int((group / limit).read_text())
+                with contextlib.suppress(OSError):
+                    room -= int((group / usage).read_text())
+                    figures = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                    # Cached files count as in use, but give way.
+                    room += sum(
+                        int(figures.get(f"{prefix}{k}_file", 0)) for k in ("active", "inactive")
+                    )
+                yield room
 
 
 def release(pixels: int) -> None:

@@ -25,6 +25,7 @@ def files(tmp_path, monkeypatch):
     np.save("frames.npy", FRAMES)
     np.save("psf.npy", np.array([[1, 2, 1]]))
     np.save("negative.npy", COUNTS - 1)
+    np.save("noise.npy", np.random.default_rng(0).normal(size=(9, 9)))
     np.save("small.npy", np.ones((3, 3)))
     Path("empty.tif").touch()
     Path("cut.npy").write_bytes(Path("counts.npy").read_bytes()[:200])
@@ -125,7 +126,7 @@ def test_a_volumes_metadata_sets_its_spacing_and_psf():
         ("frames.npy", "--stack volume"),
         ("counts.npy --background small.npy", r"has shape (3, 3)"),
         ("counts.npy --background nan", "non-finite"),
-        ("counts.npy --psf negative.npy", "psf has"),
+        ("counts.npy --psf noise.npy", "psf has"),
         ("counts.npy --psf gaussian:wide", "positive numbers"),
         ("counts.npy --psf gaussian:1e9", "does not fit"),
         ("counts.npy --mask counts.npy", "only 0 and one other value"),
@@ -172,6 +173,8 @@ def test_a_result_is_replaced_only_on_request_and_only_whole(capsys, monkeypatch
         patch.setattr(io, "save", fail)
         assert run("counts.npy --overwrite") == 1
     assert contents() == before
+    (kept,) = Path().glob("out-result-*.npz")
+    assert ps.Result.load(kept).mean.shape == COUNTS.shape
     np.savetxt("counts.txt", COUNTS)
     assert run("counts.txt --overwrite") == 0
     assert "mean.npy" not in contents()

@@ -137,19 +137,19 @@ def test_several_arrays_are_listed_and_can_be_picked(name, write, tmp_path):
 @pytest.mark.parametrize(
     ("options", "stack", "spacing"),
     [
-        ({"photometric": "minisblack"}, None, None),
-        ({"imagej": True, "metadata": {"axes": "ZYX"}}, None, None),
-        ({"imagej": True, "metadata": {"axes": "TYX"}}, "frames", None),
+        ({"photometric": "minisblack"}, "Q", None),
+        ({"imagej": True, "metadata": {"axes": "ZYX"}}, "Q", None),
+        ({"imagej": True, "metadata": {"axes": "TYX"}}, "T", None),
         (
             {
                 "imagej": True,
                 "resolution": (10, 10),
                 "metadata": {"axes": "ZYX", "spacing": 0.3, "unit": "um"},
             },
-            "volume",
+            "Z",
             (0.3, 0.1, 0.1),
         ),
-        ({"ome": True, "metadata": {"axes": "CYX"}}, "frames", None),
+        ({"ome": True, "metadata": {"axes": "CYX"}}, "C", None),
         (
             {
                 "ome": True,
@@ -161,7 +161,7 @@ def test_several_arrays_are_listed_and_can_be_picked(name, write, tmp_path):
                     "PhysicalSizeZUnit": "nm",
                 },
             },
-            "volume",
+            "Z",
             (0.3, 0.1, 0.1),
         ),
     ],
@@ -171,7 +171,7 @@ def test_tiff_stacks_keep_their_kind_and_voxel_size(options, stack, spacing, tmp
     save(tmp_path / "b.tif", STACK.astype("f4"), load(tmp_path / "a.tif"))
     for image in (load(tmp_path / "a.tif"), load(tmp_path / "b.tif")):
         np.testing.assert_array_equal(image.array, STACK)
-        assert (image.stack, image.spacing) == (stack, spacing and pytest.approx(spacing))
+        assert (image.axes[0], image.spacing("ZYX")) == (stack, spacing and pytest.approx(spacing))
 
 
 def test_appended_pages_and_matlab_stacks_have_frames_first(tmp_path):

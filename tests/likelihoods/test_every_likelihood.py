@@ -11,13 +11,17 @@ import photonsample as ps
 from photonsample.likelihoods import LIKELIHOODS
 
 every = pytest.mark.parametrize("name", LIKELIHOODS)
+# A camera has its reference in test_camera.py, and is split by way of counts.
+counting = pytest.mark.parametrize("name", [name for name in LIKELIHOODS if name != "camera"])
+CAMERA = {"gain": 2.0, "offset": 10.0, "read_noise": 1.5}
 TRIALS = np.random.default_rng(0).integers(0, 9, SHAPE)
 
 
 def make(name, operator=None, truth=None, trials=TRIALS, **options):
     kind, extra = LIKELIHOODS[name], [trials] if name == "binomial" else []
-    data = kind.simulate(scene(SHAPE, 0.8) if truth is None else truth, *extra, operator, seed=0)
-    return kind(data, *extra, operator, **options).double(), data.numpy()
+    known, truth = CAMERA if name == "camera" else {}, scene(SHAPE, 0.8) if truth is None else truth
+    data = kind.simulate(truth, *extra, operator, seed=0, **known)
+    return kind(data, *extra, operator, **known, **options).double(), data.numpy()
 
 
 def image(seed=0, shape=(2, *SHAPE)):
@@ -40,7 +44,7 @@ def test_second_derivative_against_autograd(name):
     torch.testing.assert_close(likelihood.bend(rate.detach()), expected)
 
 
-@every
+@counting
 def test_potential_and_deviance_against_scipy(name):
     likelihood, data = make(name, background=0.25, floor=0.125)
     rate = image().numpy() + 0.375
@@ -78,7 +82,7 @@ def test_simulated_and_replicated_data_have_the_models_score(name):
         assert abs(slope.var() - data.information(rate).mean()) < 5 * error
 
 
-@every
+@counting
 def test_split_shares_out_the_data(name):
     likelihood, rate = (
         make(name, truth=np.full((100, 100), 0.7), trials=6)[0],
@@ -120,7 +124,8 @@ def test_masked_data_is_ignored(name, junk):
     mask = np.random.default_rng(0).random(SHAPE) < 0.7
     clean, data = make(name, ps.Mask(mask))
     extra = [TRIALS] if name == "binomial" else []
-    dirty = LIKELIHOODS[name](np.where(mask, data, junk), *extra, ps.Mask(mask)).double()
+    known = CAMERA if name == "camera" else {}
+    dirty = LIKELIHOODS[name](np.where(mask, data, junk), *extra, ps.Mask(mask), **known).double()
     assert torch.equal(dirty.potential(image()), clean.potential(image()))
 
 

@@ -123,10 +123,25 @@ def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         crash_after(patch, 10, lambda: patch.setattr(np, "savez", fill_disk))
-        with pytest.raises(OSError, match="No space"):
-            quiet(counted(), "tv", **options)
+        with pytest.warns(UserWarning, match="run goes on: No space") as caught:
+            finished = quiet(counted(), "tv", **options)
+    assert sum("No space" in str(note.message) for note in caught) == 1
+    assert same(finished, quiet(counted(), "tv", gradients=60))
     assert os.listdir(tmp_path) == ["c"]
     assert same(quiet(counted(), "tv", **options), quiet(counted(), "tv", gradients=60))
+
+
+def test_a_checkpoint_in_use_is_locked(tmp_path, monkeypatch):
+    options, refusals = {"gradients": 40, "checkpoint": tmp_path / "c"}, []
+
+    def second_job():
+        with pytest.raises(OSError, match="in use by another job") as refusal:
+            quiet(counted(), "tv", **options)
+        refusals.append(refusal)
+
+    crash_after(monkeypatch, 3, second_job)
+    assert same(quiet(counted(), "tv", **options), quiet(counted(), "tv", **options))
+    assert len(refusals) == 1
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...likelihoods import Binomial, Geometric, Poisson
+from ...likelihoods import LIKELIHOODS, Joint
 from ...priors import TV, SmoothTV
 from ...priors.variation import KNEE
 from ...samplers import MYULA, MYUULA, SKROCK, Kinetic, Sampler, kinetic, noise
@@ -68,7 +68,7 @@ class Kernels(Backend):
         return (
             chain.u.is_cpu
             and chain.u.dtype == torch.float32
-            and type(chain.posterior.likelihood) in (Poisson, Binomial, Geometric)
+            and type(chain.posterior.likelihood) in (*LIKELIHOODS.values(), Joint)
             and _knee(chain) is not None
         )
 

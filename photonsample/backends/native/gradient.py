@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...likelihoods import Likelihood, Poisson
+from ...likelihoods import Binomial, Geometric, Likelihood, Poisson
 from ...posterior import Posterior
 from ...priors.scales import SOFTENING
 from ...priors.smooth import BENDING, SmoothTV
@@ -39,6 +39,12 @@ def _by_rows(values: Tensor, counts: Tensor) -> tuple[Tensor, int]:
 
 
 def _slope(likelihood: Likelihood, signal: Tensor, out: Tensor) -> Call:
+    if type(likelihood) not in (Poisson, Binomial, Geometric) or likelihood.full is not None:
+        return lambda: out.copy_(
+            likelihood.slope(
+                signal.clamp_min(0).add_(likelihood.offset).clamp_min_(likelihood.least)
+            )
+        )
     counts, width = likelihood.counts.contiguous(), signal.shape[-1]
     assert signal.shape[1:] == counts.shape
     return library.bind(

@@ -25,8 +25,11 @@ def _takes_sigma(denoiser: Function) -> bool:
     positional = [p for p in parameters if p.kind <= p.VAR_POSITIONAL]
     if positional and positional[0].kind == positional[0].VAR_POSITIONAL:  # a wrapper
         return _takes_sigma(inner) if (inner := getattr(denoiser, "_orig_mod", None)) else True
-    if len(positional) < 2 or positional[1].kind == positional[1].VAR_POSITIONAL:
+    if len(positional) < 2:
         return False
+    if positional[1].kind == positional[1].VAR_POSITIONAL:  # it passes the rest on
+        inner = getattr(denoiser, "denoiser", None)
+        return callable(inner) and _takes_sigma(inner)
     second = positional[1]
     return second.default is second.empty or any(n in second.name.lower() for n in NOISE_NAMES)
 

@@ -40,6 +40,7 @@ class PnP(Prior):
     """
 
     friction = 0.15  # the turns make the force noisy, which would heat a chain with less
+    traceable = False  # each call takes another turn
     cap = 1500
     extra_memory = 200  # for the shipped network
     runaway = 30.0

@@ -1,0 +1,120 @@
+"""One file's data and maps, checked and cut into the images that are to be reconstructed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from .. import io
+from . import readings
+from .maps import pixels_to_use, read_maps
+from .setup import Setup
+from .stacks import Layout, add_up
+
+if TYPE_CHECKING:
+    from ..likelihoods import Likelihood
+    from ..likelihoods.calibration import Calibration
+    from ..operators import Operator
+
+
+@dataclass
+class Exposed:
+    """The data of one image, which pixels of it count, and its maps."""
+
+    data: np.ndarray
+    seen: np.ndarray
+    maps: dict[str, np.ndarray]
+    calibration: "Calibration | None" = None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`images` has one entry for each index of the layout's `apart` axes."""
+
+    setup: Setup
+    source: io.Image
+    layout: Layout
+    model: str
+    images: list[Exposed] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, setup: Setup, vet: Callable[[Sequence[int]], None]) -> Self:
+        """`vet` may refuse the file's shape before it is read."""
+        return cls.of(setup, io.load(setup.data, vet=vet, binning=_binning(setup)))
+
+    @classmethod
+    def of(cls, setup: Setup, source: io.Image) -> Self:
+        """From an image that is already in memory."""
+        layout = Layout.of(setup, source)
+        maps = read_maps(setup, source.array.shape, layout.image_shape)
+        model = readings.model_of(setup, source.array, bool(layout.summed))
+        if setup.saturation is not None:
+            maps["saturation"] = np.asarray(setup.saturation)
+        parts = {name: layout.split(values) for name, values in maps.items()}
+        images = []
+        for index, data in enumerate(layout.split(source.array)):
+            own = {name: values[index] for name, values in parts.items()}
+            seen = pixels_to_use(data, own)
+            data = data if model == "camera" else readings.photons(setup, data, seen, own)
+            images.append(Exposed(np.where(seen, data, 0), seen, own))
+        return cls(setup, source, layout, model, images)
+
+    def calibrate(self) -> None:
+        """Find each channel's saturation and calibration, and add up any frames."""
+        import torch
+
+        from ..likelihoods.saturation import notice
+
+        channels = self.layout.indices("C")
+        for channel in sorted(set(channels)) if self.model in ("poisson", "camera") else ():
+            own = [one for one, c in zip(self.images, channels, strict=True) if c == channel]
+            if "saturation" not in own[0].maps:
+                values = np.concatenate([one.data[one.seen] for one in own], dtype=float)
+                level = np.asarray(notice(torch.from_numpy(values)))
+                for one in own:
+                    one.maps["saturation"] = level
+            if self.model == "camera":
+                self._calibrate_camera(own)
+            elif self.setup.model is None and self.setup.gain is None:
+                readings.doubt_counts(self.setup, own[0].data, own[0].seen)
+        for one in self.images if self.layout.summed else ():
+            one.data = add_up(one.data, one.seen, one.maps, self.model)
+            one.seen = np.asarray(one.seen.any(0))
+
+    def _calibrate_camera(self, images: list[Exposed]) -> None:
+        usable = [
+            np.where(one.seen & (one.data < one.maps["saturation"]), one.data, np.nan)
+            for one in images
+        ]
+        found = readings.calibration_of(self.setup, usable, images[0].maps)
+        for one in images:
+            one.calibration = found
+            for name in readings.CAMERA_MAPS:
+                one.maps.setdefault(name, np.asarray(getattr(found, name)))
+
+    def likelihood(self, image: Exposed, optics: "Operator | None") -> "Likelihood":
+        """`optics` leads from the image to the detector."""
+        from ..likelihoods import LIKELIHOODS, Camera
+        from ..operators import Exposure, Mask
+
+        operator, options = optics, dict[str, Any](image.maps)
+        if (exposure := options.pop("exposure", None)) is not None:
+            operator = Exposure(exposure) if operator is None else Exposure(exposure) @ operator
+        if not image.seen.all():
+            operator = Mask(image.seen) if operator is None else Mask(image.seen) @ operator
+        if image.calibration is None:
+            kind: Callable[..., Likelihood] = LIKELIHOODS[self.model]
+            return kind(image.data, operator=operator, floor=self.setup.floor, **options)
+        camera = Camera(image.data, operator, excess=image.calibration.excess, **options)
+        camera.calibration = image.calibration
+        return camera
+
+
+def _binning(setup: Setup) -> io.Binning:
+    """With no --bin, events go onto the grid of a FITS map that goes with them."""
+    if setup.bin is not None:
+        return io.binning_of(setup.bin, setup.energy)
+    names = [name for name in (setup.exposure, setup.background) if isinstance(name, str)]
+    grids = [name for name in names if ".fit" in name.lower()]
+    return io.Binning(None, setup.energy, io.load(grids[0]) if grids else None)

@@ -1,0 +1,136 @@
+"""The width of a Gaussian PSF, from the data alone."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inference.pilots import SHARE
+from ..likelihoods import Likelihood
+from ..likelihoods.pooling import box_sum
+from ..operators import Blur
+from ..posterior import Posterior, placed
+from ..run.plan import Extras, Plan
+from ..run.ranks import Ranks
+from ..run.runner import Runner
+from ..samplers import Kinetic
+from ..support.copies import clone
+from .optics import gaussian
+from .psf import Prepared
+from .setup import note
+
+SIDES = {1: [8192], 2: [192, 192], 3: [32, 64, 64]}  # of the part of the data that is used
+NARROWEST, WIDEST = 0.35, 12.0
+# A profile's points also differ by Monte Carlo noise, so its deviance counts for less than a χ².
+TEMPERATURE = 8.0
+FOLDS = 2
+
+
+class _Profile:
+    """How well the image that is fitted under each width predicts held-out photons."""
+
+    def __init__(self, likelihood: Likelihood, boundary: str, runner: Runner) -> None:
+        self.boundary, self.runner = boundary, runner
+        self.folds = [likelihood.split(SHARE, runner.generator(f"split {k}")) for k in range(FOLDS)]
+
+    def _blurred(self, likelihood: Likelihood, sigmas: Sequence[float]) -> Likelihood:
+        twin = clone(likelihood)
+        twin.operator = (twin.operator @ Blur(gaussian(sigmas), self.boundary)).to(twin.counts)
+        return twin
+
+    def along(self, path: Sequence[Sequence[float]], prior: str, folds: int = FOLDS) -> Tensor:
+        """Each pixel's deviance, at each set of widths. Each run goes on from the one before."""
+        totals = []
+        for fold, (fitted, held) in enumerate(self.folds[:folds]):
+            last, row = None, []
+            for sigmas in path:
+                posterior = Posterior(self._blurred(fitted, sigmas), prior)
+                if last:
+                    posterior.prior.weight.fill_(last.weight)
+                plan = Plan(700, "score", True, Extras(samples=held.scoring_samples))
+                chain = Kinetic().start(posterior, 1, last.u if last else None)
+                try:
+                    last = self.runner.sample(f"width {fold}", chain, plan)
+                    deviance = self._blurred(held, sigmas).held_out_deviance(
+                        last.mean, last.samples
+                    )
+                except FloatingPointError:
+                    last, deviance = None, torch.full_like(held.counts, 1e9)
+                row.append(deviance.double().flatten())
+            totals.append(torch.stack(row))
+        return torch.stack(totals).mean(0)
+
+    def search(self, sigmas: np.ndarray, axes: list[int], widest: float) -> tuple[float, float]:
+        """The mean and std of the log of the width along `axes`, with the other widths held."""
+        logs, folds = np.arange(math.log(widest), math.log(NARROWEST), -0.3), 1
+        while True:
+            path = np.tile(sigmas, (len(logs), 1))
+            path[:, axes] = np.exp(logs)[:, None]
+            scores = self.along(path.tolist(), "log-tv", folds).sum(1).cpu().numpy()
+            weights = np.exp((scores.min() - scores) / TEMPERATURE)
+            mean, step = np.average(logs, weights=weights), logs[0] - logs[1]
+            spread = math.sqrt(np.average((logs - mean) ** 2, weights=weights) + step**2 / 12)
+            if folds > 1 and (spread > step / 2 or step < 0.03):
+                return float(mean), spread
+            reach = max(2.5 * spread, step)
+            low, high = max(mean - reach, math.log(NARROWEST)), min(mean + reach, math.log(widest))
+            logs, folds = np.linspace(high, low, 9), FOLDS
+
+
+def _brightest_part(likelihood: Likelihood) -> Likelihood:
+    shape = likelihood.shape
+    sides = [min(n, most) for n, most in zip(shape, SIDES[len(shape)], strict=True)]
+    light = box_sum(likelihood.rough_image().square(), min(SIDES[len(shape)]) // 2)
+    centre = torch.unravel_index(light.argmax(), shape)
+    starts = [
+        min(max(int(c) - s // 2, 0), n - s) for c, s, n in zip(centre, sides, shape, strict=True)
+    ]
+    return likelihood.crop(tuple(slice(a, a + s) for a, s in zip(starts, sides, strict=True)))
+
+
+def fit_blur(likelihood: Likelihood, boundary: str = "reflect", *, seed: int = 0) -> Blur:
+    """A Gaussian `Blur` whose width is found from data that has no blur in its operator yet.
+
+    The sharpest features of the scene are taken to be points, lines or edges. `blur.record` has
+    `sigma` and its `error`, in pixels, and `upper_bound`, which is true if a narrower PSF and a
+    smoother scene fit as well. A volume gets one width along z and one across. A result copies
+    the record to `details["psf"]`.
+    """
+    return fit_width(likelihood, boundary, seed).blur(boundary)
+
+
+def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
+    """The same, as a PSF."""
+    likelihood = placed(likelihood)
+    if not likelihood.operator.pixelwise:
+        raise ValueError("A PSF's width is fitted to one observation that has no blur yet.")
+    if min(float(likelihood.counts.sum()), likelihood.counts.numel()) < 50:
+        raise ValueError("There are too few photons or pixels to find a PSF's width. Give it.")
+    part = _brightest_part(likelihood)
+    runner = Runner(seed, part.counts.device, Ranks(), False, None)
+    axes = len(part.shape)
+    groups = [list(range(axes))] if axes < 3 else [[1, 2], [0], [1, 2]]
+    sigmas, errors = np.ones(axes), np.zeros(axes)
+    with runner.running():
+        profile = _Profile(part, boundary, runner)
+        for group in groups:
+            widest = min(max(max(part.shape[axis] for axis in group) / 6, 1), WIDEST)
+            log, spread = profile.search(sigmas, group, widest)
+            sigmas[group], errors[group] = math.exp(log), math.exp(log) * spread
+        own = profile.along([sigmas.tolist()], "log-tv")[0]
+        lead = profile.along([(sigmas / 2).tolist()], "smooth-tv")[0] - own
+    bound = float(lead.sum()) < 2 * float(lead.std()) * len(lead) ** 0.5
+    sigma, error = (x.tolist() if axes == 3 else float(x[0]) for x in (sigmas, errors))
+    widths = ", ".join(
+        f"{s:.3g} ± {e:.2g}" for s, e in list(zip(sigmas, errors, strict=True))[: axes - 1 or 1]
+    )
+    text = (
+        f"The PSF's sigma is {widths} pixels{' along z and across' * (axes == 3)}, from the data."
+    )
+    if bound:
+        text += " That is only an upper bound: half of it and a smoother scene fit as well."
+    note(text)
+    record = {"formula": "gaussian:auto", "sigma": sigma, "error": error, "upper_bound": bound}
+    return Prepared(gaussian(sigmas.tolist()), record)

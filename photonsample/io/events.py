@@ -1,0 +1,140 @@
+"""Counting the photons of a FITS event list into an image."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .image import Image, Request, Unreadable
+from .sky import wcs_of
+
+PAIRS = (("X", "Y"), ("RA", "DEC"), ("L", "B"), ("GLON", "GLAT"))
+KEPT = ("TELESCOP", "INSTRUME", "OBJECT", "DATE-OBS", "EXPOSURE", "LIVETIME")
+
+
+def position_columns(hdu: Any) -> list[tuple[str, str]]:
+    """The pairs of columns that say where each event came from."""
+    names = {name.upper() for name in hdu.columns.names} if hasattr(hdu, "columns") else set()
+    return [pair for pair in PAIRS if set(pair) <= names]
+
+
+def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
+    """The image, and a header with its WCS."""
+    grid, pairs = request.binning.grid or request.binning.fallback, position_columns(hdu)
+    if grid is None:
+        raise Unreadable(
+            f"it is a list of {len(hdu.data)} events. Give --bin with a pixel size, in the units "
+            f"of its column {pairs[0][0]}, or with an image whose grid to use (in Python, bin=)"
+        )
+    target = wcs_of(grid) if isinstance(grid, Image) else None
+    if isinstance(grid, Image) and target is None:
+        raise Unreadable("the image whose grid is to be used has no sky coordinates")
+    if target is not None and target.wcs.lngtyp == "GLON":  # spare a conversion
+        pairs.sort(key=lambda pair: pair[0] not in ("L", "GLON"))
+    first, second = (np.asarray(hdu.data[name], float) for name in pairs[0])
+    kept = _within(hdu, request.binning.energy) & np.isfinite(first) & np.isfinite(second)
+    if not kept.any():
+        raise Unreadable("it has no events in that energy range")
+    first, second = first[kept], second[kept]
+    if isinstance(grid, Image):
+        assert target is not None
+        x, y = target.world_to_pixel(_directions(hdu, pairs[0], first, second))
+        shape, header = grid.array.shape[-2:], target.to_header(relax=True)
+    else:
+        x, y, header = _own_grid(hdu, pairs[0], first, second, float(grid))
+        shape = (int(y.max() + 0.5) + 1, int(x.max() + 0.5) + 1)
+    request.named(None).only(shape)
+    image = np.histogram2d(y, x, shape, [(-0.5, n - 0.5) for n in shape])[0].astype(np.int64)
+    if not image.any():
+        raise Unreadable("none of its events falls on that grid")
+    warnings.warn(
+        f"Counted {image.sum()} of {len(kept)} events, in {shape[0]} × {shape[1]} pixels.",
+        stacklevel=2,
+    )
+    header.update({name: hdu.header[name] for name in KEPT if name in hdu.header})
+    return image, header
+
+
+def _within(hdu: Any, text: str | None) -> np.ndarray:
+    from astropy import units
+
+    if text is None:
+        return np.ones(len(hdu.data), bool)
+    names = [name.upper() for name in hdu.columns.names]
+    if (name := next((n for n in ("ENERGY", "PI", "PHA") if n in names), None)) is None:
+        raise Unreadable("it has no column ENERGY, PI or PHA")
+    unit = hdu.columns[name].unit or ""
+    try:
+        ends = [units.Quantity(end) if end.strip() else None for end in text.split(":")]
+        low, high = (
+            default if end is None else end.value if end.unit == "" else end.to_value(unit)
+            for end, default in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+    except (ValueError, TypeError):
+        raise Unreadable(
+            f"the energy range must be LOW:HIGH, in {unit or 'channels'} or in a unit that "
+            f"converts to that, not {text!r}"
+        ) from None
+    return (hdu.data[name] >= low) & (hdu.data[name] < high)
+
+
+def _column_wcs(hdu: Any) -> Any:
+    """The WCS of the columns X and Y, whose first pixel is number 1; or None."""
+    from astropy.wcs import WCS
+
+    x, y = hdu.columns["X"], hdu.columns["Y"]
+    if not (x.coord_type and x.coord_inc):
+        return None
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt = [x.coord_type, y.coord_type], [x.coord_inc, y.coord_inc]
+    wcs.wcs.crval = [x.coord_ref_value, y.coord_ref_value]
+    wcs.wcs.crpix = [x.coord_ref_point, y.coord_ref_point]
+    wcs.wcs.radesys = _system(hdu).upper() if x.coord_type.startswith("RA") else ""
+    return wcs
+
+
+def _system(hdu: Any) -> str:
+    return str(hdu.header.get("RADESYS", hdu.header.get("RADECSYS", "ICRS"))).strip().lower()
+
+
+def _directions(hdu: Any, pair: tuple[str, str], first: np.ndarray, second: np.ndarray) -> Any:
+    from astropy.coordinates import SkyCoord
+
+    if pair[0] != "X":
+        frame = _system(hdu) if pair[0] == "RA" else "galactic"
+        return SkyCoord(first, second, unit=hdu.columns[pair[0]].unit or "deg", frame=frame)
+    if (wcs := _column_wcs(hdu)) is None:
+        raise Unreadable("its columns X and Y have no sky coordinates. Bin it by a pixel size")
+    return wcs.pixel_to_world(first - 1, second - 1)
+
+
+def _own_grid(
+    hdu: Any, pair: tuple[str, str], first: np.ndarray, second: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The events' places on the least grid of this pixel size that holds them, and its header."""
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    if not 0 < size < np.inf:
+        raise Unreadable(f"the pixel size must be positive, not {size}")
+    if pair[0] == "X":
+        wcs, places = _column_wcs(hdu), (np.array([first, second]) - 0.5) / size - 0.5
+        if wcs is not None:
+            wcs.wcs.crpix, wcs.wcs.cdelt = (wcs.wcs.crpix - 0.5) / size + 0.5, wcs.wcs.cdelt * size
+    else:
+        sky, wcs = _directions(hdu, pair, first, second), WCS(naxis=2)
+        x, y, z = sky.cartesian.xyz.value.mean(1)
+        wcs.wcs.crval = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+        # An equal-area projection, so that an even sky gives even counts.
+        wcs.wcs.ctype = ["RA---ZEA", "DEC--ZEA"] if pair[0] == "RA" else ["GLON-ZEA", "GLAT-ZEA"]
+        wcs.wcs.cdelt, wcs.wcs.crpix = [-size, size], [0.5, 0.5]
+        wcs.wcs.radesys = _system(hdu).upper() if pair[0] == "RA" else ""
+        places = np.array(wcs.world_to_pixel(sky))
+    corner, header = np.floor(places.min(1) + 0.5), fits.Header()
+    if wcs is not None:
+        wcs.wcs.crpix = wcs.wcs.crpix - corner
+        header = wcs.to_header()
+    for axis in (1, 2) if pair[0] == "X" else ():  # DS9's physical coordinates
+        header[f"LTM{axis}_{axis}"] = 1 / size
+        header[f"LTV{axis}"] = 0.5 - 0.5 / size - corner[axis - 1]
+    return places[0] - corner[0], places[1] - corner[1], header

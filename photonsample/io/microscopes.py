@@ -1,0 +1,89 @@
+"""The formats of microscope makers, through their own or the community's readers."""
+
+import itertools
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from . import units
+from .image import Image, Request, Unreadable, extra_package, grey
+
+
+def _image(array: np.ndarray, kind: str, axes: Iterable[str], sizes: dict, unit: str) -> Image:
+    names = list(axes)
+    if "S" in names:
+        array = grey(np.moveaxis(array, names.index("S"), -1))
+        names.remove("S")
+    letters = "".join(name if name in tuple("TCZYX") else "Q" for name in names)
+    if {"Y", "X"} <= set(letters):
+        array = np.moveaxis(array, [letters.index("Y"), letters.index("X")], [-2, -1])
+        letters = letters.replace("Y", "").replace("X", "") + "YX"
+    return Image(array, kind, letters, *units.common({a: (v, unit) for a, v in sizes.items()}))
+
+
+def read_czi(path: Path, request: Request) -> Image:
+    """One scene of a Zeiss file, by its number."""
+    with extra_package("pylibCZIrw.czi").open_czi(str(path)) as file:
+        ranges = {a: range(*r) for a, r in file.total_bounding_box.items() if a not in "XYS"}
+        scenes = file.scenes_bounding_rectangle_no_pyramid
+        boxes = {str(n): box for n, box in scenes.items()}
+        boxes = boxes or {"0": file.total_bounding_rectangle_no_pyramid}
+        lengths = [len(steps) for steps in ranges.values()]
+        name = request.pick({n: (*lengths, box.h, box.w) for n, box in boxes.items()})
+        planes = [
+            file.read(
+                boxes[name], dict(zip(ranges, at, strict=True)), int(name) if scenes else None
+            )
+            for at in itertools.product(*ranges.values())
+        ]
+        scaling = file.metadata["ImageDocument"]["Metadata"].get("Scaling") or {}
+    distances = (scaling.get("Items") or {}).get("Distance", [])
+    listed = distances if isinstance(distances, list) else [distances]
+    sizes = {one["@Id"]: float(one["Value"]) for one in listed if one["@Id"] in tuple("XYZ")}
+    array = np.reshape(planes, (*lengths, *planes[0].shape))
+    return _image(array, "czi", [*ranges, *"YXS"], sizes, "m")
+
+
+def read_lif(path: Path, request: Request) -> Image:
+    """One image of a Leica file, by its name."""
+    with extra_package("liffile").LifFile(path) as file:
+        names = [image.path for image in file.images]
+        images = {n if names.count(n) == 1 else str(i): file.images[i] for i, n in enumerate(names)}
+        image = images[request.pick({name: image.shape for name, image in images.items()})]
+        steps = {
+            a: c[1] - c[0] for a, c in image.coords.items() if a in tuple("XYZ") and len(c) > 1
+        }
+        return _image(image.asarray(), "lif", image.dims, steps, "m")
+
+
+def read_nd2(path: Path, request: Request) -> Image:
+    """A Nikon file. Stage positions are an axis of their own."""
+    with extra_package("nd2").ND2File(path) as file:
+        request.only(file.shape)
+        sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
+        stated = {} if set(sizes.values()) == {1} else sizes  # its value for no calibration
+        return _image(np.array(file.asarray()), "nd2", file.sizes, stated, "um")
+
+
+def read_ptu(path: Path, request: Request) -> Image:
+    """The photons of a PicoQuant scan, by frame and channel, whatever their delay."""
+    with extra_package("ptufile").PtuFile(path) as file:
+        if not file.is_image:
+            raise Unreadable("it holds a point or line measurement, not an image")
+        if path.stat().st_size < file.record_offset + 4 * file.tags["TTResult_NumberOfRecords"]:
+            raise Unreadable("it is truncated")
+        request.only(file.shape[:-1])
+        array = file.decode_image(dtime=-1, dtype="uint32")[..., 0]
+        sizes = dict.fromkeys("XY", file.tags.get("ImgHdr_PixResol"))
+        return _image(array, "ptu", file.dims[:-1], sizes, "um")
+
+
+def read_sdt(path: Path, request: Request) -> Image:
+    """The photons of one block of a Becker & Hickl file, whatever their delay."""
+    with extra_package("sdtfile").SdtFile(path) as file:
+        blocks = {str(i): block for i, block in enumerate(file.data) if block.ndim > 2}
+    if not blocks:
+        raise Unreadable("it holds decay curves, not an image")
+    array = blocks[request.pick({name: block.shape[:-1] for name, block in blocks.items()})].sum(-1)
+    return _image(array, "sdt", "QCYX"[-array.ndim :], {}, "")

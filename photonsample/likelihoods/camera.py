@@ -1,0 +1,221 @@
+"""Cameras and photomultipliers, whose readings are not whole photons."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..support import checks
+from ..support.checks import Array
+from . import poles, saturation
+from .arguments import observed, simulation
+from .base import Likelihood
+from .calibration import calibrate
+from .poisson import Poisson, positive_root
+from .pooling import box_sum, pooled_ratio
+from .saturation import Ceiling, bounded
+from .saturation import find as find_saturation
+
+SHARP = 0.2  # photons; with less read noise, a reading tells the number of photons
+MAPS = ("gain", "offset", "read_noise")
+
+
+class Camera(Likelihood):
+    """`readings` = offset + gain × (photons + noise), for photons ~ Poisson(rate).
+
+    The rate, operator(x) + background, is in photons. `gain` is in detector units a photon,
+    `offset` in detector units and `read_noise` in photons (RMS). Each is a number or a map, and
+    None leaves it to `calibrate`. `excess` multiplies the photons' variance: it is 1 for a CCD or
+    sCMOS camera, about 1.3 for a photomultiplier and 2 for an EMCCD. Readings at `saturation` are
+    lower bounds; None looks for that level in the data.
+    """
+
+    per_pixel = (*Likelihood.per_pixel, "variance")
+    variance: Tensor  # of the read noise
+    photons: Tensor | None  # these two are worked out on first use
+    shifts: Tensor | None
+
+    def __init__(
+        self,
+        readings: Array,
+        operator: Operator | None = None,
+        background: Array = 0.0,
+        *,
+        gain: Array | None = None,
+        offset: Array | None = None,
+        read_noise: Array | None = None,
+        excess: float = 1.0,
+        saturation: Array | None = None,
+    ) -> None:
+        data = checks.as_tensor(readings, "readings")
+        super().__init__(data, "readings", operator)
+        seen = observed(data.new_ones(()), self.operator)
+        data = checks.finite(observed(data, self.operator), "readings")
+        data, full = find_saturation(data, seen, saturation)
+        usable = seen > 0 if full is None else (seen > 0) & ~full
+        found = calibrate(
+            data.where(usable, torch.nan),
+            gain=gain,
+            offset=offset,
+            read_noise=read_noise,
+            excess=excess,
+        )
+        self.calibration, self.factor = found, found.excess
+        units, zero, noise = (
+            checks.as_tensor(getattr(found, name), name).to(data) for name in MAPS
+        )
+        self.register_buffer("variance", noise.nan_to_num().square().float())
+        self.register_buffer("photons", None)
+        self.register_buffer("shifts", None)
+        self._store(((data - zero) / units).where(seen > 0, 0), seen, background, None, full)
+        self._terms()
+
+    @staticmethod
+    def simulate(
+        image: Array,
+        operator: Operator | None = None,
+        background: Array = 0.0,
+        seed: int | None = None,
+        *,
+        gain: Array = 1.0,
+        offset: Array = 0.0,
+        read_noise: Array = 0.0,
+        excess: float = 1.0,
+        saturation: float | None = None,
+    ) -> Tensor:
+        """Draw readings from `image`. They are not rounded."""
+        rate, generator = simulation(image, operator, background, seed)
+        found = calibrate(rate, gain=gain, offset=offset, read_noise=read_noise, excess=excess)
+        units, zero, noise = (
+            checks.as_tensor(getattr(found, name), name).to(rate) for name in MAPS
+        )
+        readings = zero + units * _draw(rate, noise, found.excess, generator)
+        return readings if saturation is None else readings.clamp_max(saturation)
+
+    def _derive(self) -> None:
+        self.photons = self.shifts = None
+        if self.full is not None:
+            shift, scale = self.variance / self.factor, self.trials / self.factor
+            self.ceiling = Ceiling(self.full, (self.counts + shift) * scale + 0.5, scale, shift)
+
+    def _terms(self) -> list[tuple[Tensor, Tensor]]:
+        if self.photons is None or self.shifts is None:
+            photons, self.shifts = poles.fit(self.counts, self.variance, self.factor)
+            self.photons = photons * self.trials
+        return list(zip(self.photons, self.shifts, strict=True))
+
+    def _mean_rate(self, seen: Tensor) -> float:
+        total, noise = (float(x.expand_as(seen)[seen].sum()) for x in (self.counts, self.variance))
+        return max(total, noise**0.5, 1.0) / int(seen.sum())
+
+    def rough_rate(self, photons: float = 20) -> Tensor:
+        mean = self._mean_rate((self.trials > 0).expand_as(self.counts))
+        worth = mean / (self.factor * mean + self.variance)  # of a photon, beside a counted one
+        ratio = pooled_ratio(self.counts * worth, self.trials * worth, photons)
+        return ratio.clamp_min_(0.05 * min(mean, 1.0))
+
+    @bounded
+    def loss(self, rate: Tensor) -> Tensor:
+        anchor = self.counts.clamp_min(1)  # as for Poisson
+        change = rate - anchor
+        total = self.trials * change
+        for photons, shift in self._terms():
+            ratio = change / (anchor + shift)
+            near = ratio.clamp_min(-0.5).log1p()
+            total = total - photons * near.where(
+                ratio > -0.5, ((rate + shift) / (anchor + shift)).log()
+            )
+        return total
+
+    @bounded
+    def slope(self, rate: Tensor) -> Tensor:
+        total = self.trials
+        for photons, shift in self._terms():
+            total = torch.addcdiv(total, photons, rate + shift, value=-1)
+        return total
+
+    @bounded
+    def bend(self, rate: Tensor) -> Tensor:
+        first, *others = (n / (rate + shift) / (rate + shift) for n, shift in self._terms())
+        return sum(others, first)
+
+    @bounded
+    def information(self, rate: Tensor) -> Tensor:
+        """That of the reading's mean, which is a little below the whole at low read noise."""
+        return self.trials / (self.factor * rate + self.variance)
+
+    @bounded
+    def expected(self, rate: Tensor) -> Tensor:
+        return self.trials * rate
+
+    @bounded
+    def deviance(self, rate: Tensor) -> Tensor:
+        """From the mean and variance alone, so that it does not rest on a precise gain."""
+        shift, best = self.variance.double() / self.factor + 1e-6, self.counts.clamp_min(0)
+        logs = ((rate + shift) / (best + shift)).log_().mul_(self.counts + shift)
+        return logs.neg_().add_(rate - best).mul_(self.trials * (2 / self.factor))
+
+    def residual(self, rate: Tensor) -> Tensor:
+        return (self.counts - rate).sign() * super().residual(rate).abs()
+
+    def surprise(self, seen: Tensor, due: Tensor, width: int) -> Tensor:
+        # Above the mean this is an EMCCD's tail, which is the longest.
+        noise = box_sum((self.trials * self.variance).expand_as(due), width)
+        high, low = ((self.factor * x + noise).clamp_min(1e-12).sqrt() for x in (seen, due))
+        return ((seen - due) / (high + low).maximum(2 * low)).square_().mul_(2)
+
+    def prox(self, target: Tensor, step: float) -> Tensor:
+        shift, pull = self.variance / self.factor, step * self.trials / self.factor
+        guess = positive_root(target + shift - pull, pull * (self.counts + shift).clamp_min(0))
+        return self._newton(guess - shift, target, step)
+
+    def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
+        drawn = _draw(rate, self.variance.sqrt(), self.factor, generator) * self.trials
+        return self.with_data(self._keep_saturated(drawn), self.trials)
+
+    def _is_sharp(self) -> bool:
+        return self.factor == 1 and float(self.variance.max()) <= SHARP**2 * 1.001
+
+    def _above_noise(self) -> Tensor:
+        return self.counts.where(self.counts > (3 * self.variance.sqrt()).clamp_max(0.5), 0)
+
+    def bare_counts(self) -> Tensor | None:
+        # Not rounded: that would add noise to a photomultiplier's readings, which have no steps.
+        return self._above_noise() if self._is_sharp() and self.full is None else None
+
+    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
+        total = self._above_noise().expand_as(rate)
+        if not self._is_sharp():  # each pole stands for a binomial number of photons
+            total = torch.zeros_like(rate)
+            for photons, shift in self._terms():
+                chance = rate / (rate + shift)
+                tries = torch.empty_like(rate).uniform_(generator=generator).add_(photons).floor_()
+                total += torch.binomial(tries.where(chance > 0.01, 0), chance, generator)
+                total += torch.poisson((photons * chance).where(chance <= 0.01, 0), generator)
+        return saturation.overrule(self.ceiling, "arrivals", rate, total)
+
+    def split(self, share: float, generator: torch.Generator) -> tuple[Likelihood, Likelihood]:
+        # Readings cannot be thinned, but counts with the same mean and variance can.
+        shift = self.variance * (0 if self._is_sharp() else 1 / self.factor)
+        counts = self._above_noise() if self._is_sharp() else (self.counts + shift).clamp_min(0)
+        trials = self.trials / self.factor
+        return Poisson.like(self, counts * trials, trials, shift).split(share, generator)
+
+    def cautions(self) -> list[str]:
+        return self.calibration.warnings + super().cautions()
+
+    def about(self) -> dict[str, Any]:
+        return super().about() | {"camera": self.calibration.summary()}
+
+    def identifiers(self) -> list[Tensor]:
+        return [*super().identifiers(), self.variance, self.variance.new_tensor(self.factor)]
+
+
+def _draw(rate: Tensor, noise: Tensor, excess: float, generator: torch.Generator) -> Tensor:
+    """Readings, in photons."""
+    charge = torch.poisson(rate, generator)
+    if excess > 1:
+        amplified = torch._standard_gamma(charge.clamp_min(1) / (excess - 1), generator)
+        charge = amplified.mul_(excess - 1).where(charge > 0, 0)
+    return charge.addcmul_(torch.empty_like(rate).normal_(generator=generator), noise)

@@ -1,0 +1,128 @@
+"""Pixels at the top of a detector's range, whose data is only a lower bound."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..support import checks
+from ..support.checks import Array
+
+Method = Callable[[Any, Tensor], Tensor]
+LOWEST = 7  # the top of three bits; dim counts end abruptly by chance
+MISSING = 25  # how many pixels must be lacking above the top
+
+
+def notice(values: Tensor) -> float:
+    """The value at which the data is cut off, or infinity."""
+    if not values.numel() or (top := float(values.max())) < LOWEST or top == values.min():
+        return math.inf
+    piled, next_down = int((values == top).sum()), float(values[values < top].max())
+    if piled > 1 and top >= 255 and math.log2(top + 1).is_integer():
+        return top
+    # For any mixture of Poisson laws, a histogram that goes a, b is followed by about b² / a or
+    # more. Far below a flat top there is no noise to have been cut off, as in a drawn test image.
+    lacking = piled**2 / int((values == next_down).sum())
+    return top if lacking >= MISSING and next_down > 0.7 * top else math.inf
+
+
+def find(data: Tensor, seen: Tensor, saturation: Array | None) -> tuple[Tensor, Tensor | None]:
+    """The data, no higher than the level that is given or noticed, and where it reaches that."""
+    seen = (seen > 0).expand_as(data)
+    given = notice(data[seen]) if saturation is None else saturation
+    level = checks.number_or_map(given, "saturation", tuple(data.shape)).to(data)
+    if not (level > 0).all():
+        raise ValueError(f"saturation must be positive, not {float(level.min())}.")
+    full = (data >= level) & seen
+    if not full.any():
+        return data, None
+    if full.sum() == seen.sum():
+        raise ValueError(f"Every pixel reaches the saturation level, {float(level.min()):g}.")
+    return data.minimum(level), full
+
+
+def caution(full: Tensor | None) -> list[str]:
+    """What to tell the user."""
+    if full is None or not full.any():
+        return []
+    first = tuple(full.nonzero()[0].tolist())
+    return [
+        f"{int(full.sum())} pixels are saturated, the first at {first}. "
+        "They count as lower bounds, so the mean and std there rest on the prior. A saturation "
+        "of inf turns this off."
+    ]
+
+
+class Ceiling(nn.Module):
+    """The loss -log P(N ≥ need) at the `full` pixels, for N ~ Poisson(scale × (rate + shift)).
+
+    The probability is Φ(z), with Wilson and Hilferty's z. Each method gets the rate at those
+    pixels, and what the likelihood would have given there.
+    """
+
+    places: Tensor
+    need: Tensor
+    scale: Tensor
+    shift: Tensor
+
+    def __init__(self, full: Tensor, need: Tensor, scale: Tensor, shift: Tensor) -> None:
+        super().__init__()
+        self.axes = full.ndim
+        self.register_buffer("places", full.flatten().nonzero()[:, 0])
+        for name, values in (("need", need.clamp_min(0.5)), ("scale", scale), ("shift", shift)):
+            self.register_buffer(name, values.expand_as(full)[full])
+
+    def _score(self, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """z, and its derivative."""
+        root = 3 * self.need.sqrt() * (self.scale * (rate + self.shift) / self.need) ** (1 / 3)
+        return root - 3 * self.need.sqrt() + self.need.rsqrt() / 3, root / (rate + self.shift) / 3
+
+    @staticmethod
+    def _hazard(z: Tensor) -> Tensor:
+        return (2 / math.pi) ** 0.5 / torch.special.erfcx(-z.clamp_max(12) / 2**0.5)
+
+    def loss(self, rate: Tensor, own: Tensor) -> Tensor:
+        return -torch.special.log_ndtr(self._score(rate)[0])
+
+    def slope(self, rate: Tensor, own: Tensor) -> Tensor:
+        z, rise = self._score(rate)
+        return -self._hazard(z) * rise
+
+    def bend(self, rate: Tensor, own: Tensor) -> Tensor:
+        z, rise = self._score(rate)
+        hazard = self._hazard(z)
+        return hazard * rise * ((z + hazard).clamp(0, 1) * rise + 2 / 3 / (rate + self.shift))
+
+    def information(self, rate: Tensor, own: Tensor) -> Tensor:
+        return self.bend(rate, own)
+
+    def deviance(self, rate: Tensor, own: Tensor) -> Tensor:
+        return 2 * self.loss(rate, own)
+
+    def expected(self, rate: Tensor, own: Tensor) -> Tensor:
+        return own.minimum((self.need / self.scale - self.shift) * own / rate.clamp_min(1e-30))
+
+    def arrivals(self, rate: Tensor, own: Tensor) -> Tensor:
+        return (rate * (self.scale - self.slope(rate, own))).maximum(own).round()
+
+
+def bounded(method: Method) -> Method:
+    """Let the likelihood's `ceiling` answer for the saturated pixels, by the method's name."""
+
+    @functools.wraps(method)
+    def wrapped(self: Any, rate: Tensor) -> Tensor:
+        return overrule(self.ceiling, method.__name__, rate, method(self, rate))
+
+    return wrapped
+
+
+def overrule(ceiling: Ceiling | None, name: str, rate: Tensor, values: Tensor) -> Tensor:
+    """`values`, with what the ceiling's method of this name gives at the saturated pixels."""
+    if ceiling is None:
+        return values
+    rates, flat = (x.flatten(-ceiling.axes) for x in torch.broadcast_tensors(rate, values))
+    own = getattr(ceiling, name)(rates[..., ceiling.places], flat[..., ceiling.places])
+    return flat.index_copy(-1, ceiling.places, own.to(flat)).view(values.shape)

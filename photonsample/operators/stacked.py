@@ -1,0 +1,35 @@
+"""Several operators on one image."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..support.checks import Shape
+from .base import Operator
+
+
+class Stacked(Operator):
+    """Lays the data of each operator, which has one of `shapes`, end to end in one row."""
+
+    def __init__(self, operators: Sequence[Operator], shapes: Sequence[Shape]) -> None:
+        super().__init__()
+        self.operators, self.shapes = nn.ModuleList(operators), list(shapes)
+        self.fusable = all(operator.fusable for operator in operators)
+
+    def pairs(self) -> list[tuple[Operator, Shape]]:
+        """Each operator, with the shape of its data."""
+        operators = [one for one in self.operators if isinstance(one, Operator)]
+        return list(zip(operators, self.shapes, strict=True))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([one.forward(x).flatten(-len(shape)) for one, shape in self.pairs()], -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        rows = y.split([math.prod(shape) for shape in self.shapes], -1)
+        first, *others = (
+            one.adjoint(row.unflatten(-1, shape))
+            for (one, shape), row in zip(self.pairs(), rows, strict=True)
+        )
+        return sum(others, first)

@@ -1,0 +1,117 @@
+"""The flux in each of many regions, and the table of them."""
+
+import csv
+import hashlib
+import os
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import io
+from ..inference.result import Result
+from ..io import ds9
+from ..support.checks import Array, Shape
+
+# What a spreadsheet would take for a formula, a number or a date.
+NOT_TEXT = re.compile(
+    r"\s*[=+\-@].*|[\t\r].*|[\d\s.,:/%eE+-]*\d[\d\s.,:/%eE+-]*|true|false|"
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s/-]?\d+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+class Regions:
+    """A function of an image that gives the flux in each region, for `track`.
+
+    `source` is an array or file of whole-number labels, with 0 for no region, or a DS9 region
+    file. For regions in sky or physical coordinates, `like` is the image's FITS file. Flat regions
+    run through all slices of a volume.
+    """
+
+    def __init__(
+        self, source: Array, like: str | os.PathLike[str] | io.Image | None = None
+    ) -> None:
+        self.like = like if like is None or isinstance(like, io.Image) else io.load(like)
+        self.labels: np.ndarray | None = None
+        self.names: list[int] | list[str]
+        is_file = isinstance(source, str | os.PathLike)
+        if is_file and ds9.is_region_file(Path(source)):
+            self.shapes = ds9.read(Path(source), self.like)
+            self.names = [shape.name for shape in self.shapes if shape.included]
+            content = Path(source).read_bytes()
+        else:
+            values = source.cpu() if isinstance(source, Tensor) else source
+            labels = io.read_image(source) if is_file else np.asarray(values)
+            if labels.dtype.kind not in "biuf" or not ((labels >= 0) & (labels % 1 == 0)).all():
+                raise ValueError("Labels must be whole numbers, with 0 for no region.")
+            self.labels = labels.astype(np.int64)
+            self.names = np.unique(self.labels[self.labels > 0]).tolist()
+            content = self.labels.tobytes()
+        if not self.names:
+            raise ValueError("There is no region: every label is 0, or no shape has an area.")
+        self.identity = hashlib.sha256(content).hexdigest()[:32]  # for checkpoints
+        self._members: dict[object, tuple[Tensor, Tensor]] = {}
+
+    def members(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """The flat indices of every region's pixels, end to end, and how many each region has."""
+        if self.labels is None:
+            groups = ds9.pixels(self.shapes, (1, *shape)[-2:])
+            return np.concatenate(groups), np.array([len(group) for group in groups])
+        if self.labels.shape not in (shape, shape[-2:]):
+            raise ValueError(
+                f"The labels have shape {self.labels.shape}, but the image has {shape}."
+            )
+        (places,) = self.labels.ravel().nonzero()
+        owners = self.labels.ravel()[places]
+        return places[owners.argsort(kind="stable")], np.unique(owners, return_counts=True)[1]
+
+    def __call__(self, image: Tensor) -> Tensor:
+        key = (tuple(image.shape), image.device)
+        if key not in self._members:
+            places, sizes = (torch.from_numpy(x).to(image.device) for x in self.members(key[0]))
+            self._members[key] = places, torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+        places, ends = self._members[key]
+        flat = image.ndim == 3 and (self.labels is None or self.labels.ndim == 2)
+        values = (image.sum(0) if flat else image).flatten()[places].double()
+        return torch.cat([values.new_zeros(1), values.cumsum(0)])[ends].diff()
+
+    def table(
+        self, result: Result, level: float = 0.9, name: str = "regions"
+    ) -> list[dict[str, Any]]:
+        """A row for each region in each frame, from what was tracked as `name`."""
+        found = result.estimate(name, level)
+        framed = isinstance(result.prior, list)
+        sizes = self.members(tuple(result.mean.shape[framed:]))[1]
+        if not sizes.all():
+            empty = self.names[int(sizes.argmin())]
+            warnings.warn(
+                f"The region {empty} holds no pixel's centre, so its flux is 0.", stacklevel=2
+            )
+        columns = {"flux": found.mean, "std": found.std, "low": found.low, "high": found.high}
+        columns["monte_carlo_error"] = found.error
+        values = torch.stack(list(columns.values()), -1).reshape(-1, len(sizes), len(columns))
+        return [
+            {"region": region, **dict(zip(columns, row, strict=True)), "pixels": int(size)}
+            | ({"frame": frame} if framed else {})
+            for frame, rows in enumerate(values.tolist())
+            for region, row, size in zip(self.names, rows, sizes, strict=True)
+        ]
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """As CSV. An apostrophe goes before any name that a spreadsheet would not keep as text."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            return f"{value:.7g}"
+        return f"'{value}" if isinstance(value, str) and NOT_TEXT.fullmatch(value) else value
+
+    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+        writer = csv.writer(file)
+        writer.writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])

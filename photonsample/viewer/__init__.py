@@ -1,0 +1,1 @@
+"""The napari plugin: read the widgets, call the library, show layers."""
