@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood
 from ..posterior import Posterior
-from ..priors import BUILT_IN, PRIORS, WEIGHTED, Learned, Prior, resolve
+from ..priors import BUILT_IN, PRIORS, TV, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
+from .handicaps import EXPLICIT as EXPLICIT_HANDICAP
 from .handicaps import ISOLATED, handicap
 from .pilots import PILOT, SHARE, Pilot, labels, run_pilots, scores_of
 from .settings import Settings
@@ -20,6 +21,7 @@ EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
 CHOICES = {"auto": ("learned", *EXPLICIT), "auto-tv": EXPLICIT}
 FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's checkpoints
 LEARNED_BUDGET = 20_000  # gradients; a smaller budget leaves no time for the learned prior
+TRIFLE = 5.0  # of deviance, over all pixels
 SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
 
@@ -114,8 +116,9 @@ def _handicaps(
     # Beads that lie far enough apart to look isolated also show in the held-out photons.
     explicit = [i for i, prior in enumerate(priors) if not isinstance(prior, Learned)]
     scores = dict(zip(explicit, scores_of([pilots[i] for i in explicit]), strict=True))
+    chance = {i: 2 * score.error + TRIFLE / len(pilots[i].deviance) for i, score in scores.items()}
     points = [
-        one.isolation > ISOLATED and scores[i].difference <= 2 * scores[i].error
+        one.isolation > ISOLATED and scores[i].difference <= chance[i]
         for i, one in enumerate(pilots)
     ]
     blurred, brightness = likelihood.blurred, SHARE * likelihood.brightness()
@@ -124,6 +127,9 @@ def _handicaps(
         unit * handicap(prior, found, blurred, brightness)
         for prior, found in zip(priors, points, strict=True)
     ]
+    for i, prior in enumerate(priors):  # in a few pixels, chance must not outvote true points
+        if points[i] and blurred and isinstance(prior, TV):
+            handicaps[i] -= max(chance[i] - 2 * EXPLICIT_HANDICAP, 0)
     if isinstance(priors[0], Learned) and not blurred:  # where it seldom loses, but for chance
         handicaps[0] -= 2 * first_error
     return handicaps

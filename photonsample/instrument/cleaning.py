@@ -31,7 +31,9 @@ def without_pedestal(psf: np.ndarray, changes: list[str]) -> np.ndarray:
         return psf
     flat = abs(np.median(within) - np.median(rim)) <= min(0.15 * abs(level), 0.03 * height) + chance
     share = abs(level) * psf.size / np.abs(psf).sum()
-    if not flat or share < 0.005:
+    # Rings ripple about their level as much as noise does, but in no measured units.
+    measured = psf.min() < 0 or (psf % 1 == 0).all() or spread < level / 2
+    if not flat or not measured or share < 0.005:
         return psf
     changes.append(f"A pedestal of {level:.4g}, {share:.0%} of its sum, is taken off the PSF.")
     return np.asarray(psf - level)

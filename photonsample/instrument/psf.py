@@ -99,10 +99,12 @@ def prepare(
     if not 1 <= psf.ndim <= 3 or not np.isfinite(psf).all() or not psf.max() > 0:
         raise ValueError("psf must have 1 to 3 axes, finite values and some light.")
     changes: list[str] = []
+    centred = cleaning.unwrapped(psf)
+    wrapped = centred is not psf
     if not as_is:
-        psf = cleaning.without_noise(cleaning.without_pedestal(psf, changes), changes)
-    if recentre and (centred := cleaning.unwrapped(psf)) is not psf:
-        psf = centred
+        centred = cleaning.without_noise(cleaning.without_pedestal(centred, changes), changes)
+    psf = np.fft.ifftshift(centred) if wrapped and not recentre else centred
+    if wrapped and recentre:
         changes.append("The PSF's peak is moved from its first corner to its centre.")
     shift, total = cleaning.shift_of(psf), psf.sum()
     shown = ", ".join(f"{round(value, 2) + 0:g}" for value in shift * pixel)

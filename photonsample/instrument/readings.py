@@ -99,8 +99,8 @@ def doubt_counts(setup: Setup, data: np.ndarray, seen: np.ndarray) -> None:
     if lit.sum() < 100:
         return
     # Texture only adds variance, so it is the smoothest patches that tell.
-    low, high = np.quantile(patches.variance[lit] / patches.mean[lit], [0.1, 0.9])
-    if low > 1.5 or 0 < high < 0.7:
+    low, middle = np.quantile(patches.variance[lit] / patches.mean[lit], [0.1, 0.5])
+    if low > 1.5 or 0 < middle < 0.6:
         note(
             f"The noise in {setup.data} is not that of counted photons. If it is from a camera, "
             f"run: {_remedy(setup)}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
 from ..support.copies import clone
+from . import points
 from .optics import gaussian
 from .psf import Prepared
 from .setup import note
@@ -28,11 +30,20 @@ TEMPERATURE = 8.0
 FOLDS = 2
 
 
+class Width(NamedTuple):
+    """An estimate, and the largest width that fits about as well."""
+
+    sigma: float
+    error: float
+    most: float
+
+
 class _Profile:
     """How well the image that is fitted under each width predicts held-out photons."""
 
     def __init__(self, likelihood: Likelihood, boundary: str, runner: Runner) -> None:
         self.boundary, self.runner = boundary, runner
+        self.image = likelihood.rough_image()  # of the latest fit
         self.folds = [likelihood.split(SHARE, runner.generator(f"split {k}")) for k in range(FOLDS)]
 
     def _blurred(self, likelihood: Likelihood, sigmas: Sequence[float]) -> Likelihood:
@@ -56,14 +67,15 @@ class _Profile:
                     deviance = self._blurred(held, sigmas).held_out_deviance(
                         last.mean, last.samples
                     )
+                    self.image = last.mean
                 except FloatingPointError:
                     last, deviance = None, torch.full_like(held.counts, 1e9)
                 row.append(deviance.double().flatten())
             totals.append(torch.stack(row))
         return torch.stack(totals).mean(0)
 
-    def search(self, sigmas: np.ndarray, axes: list[int], widest: float) -> tuple[float, float]:
-        """The mean and std of the log of the width along `axes`, with the other widths held."""
+    def search(self, sigmas: np.ndarray, axes: list[int], widest: float) -> Width:
+        """The width along `axes`, with the other widths held."""
         logs, folds = np.arange(math.log(widest), math.log(NARROWEST), -0.3), 1
         while True:
             path = np.tile(sigmas, (len(logs), 1))
@@ -73,7 +85,8 @@ class _Profile:
             mean, step = np.average(logs, weights=weights), logs[0] - logs[1]
             spread = math.sqrt(np.average((logs - mean) ** 2, weights=weights) + step**2 / 12)
             if folds > 1 and (spread > step / 2 or step < 0.03):
-                return float(mean), spread
+                most = logs[scores < scores.min() + 2 * TEMPERATURE].max()
+                return Width(math.exp(mean), math.exp(mean) * spread, math.exp(max(most, mean)))
             reach = max(2.5 * spread, step)
             low, high = max(mean - reach, math.log(NARROWEST)), min(mean + reach, math.log(widest))
             logs, folds = np.linspace(high, low, 9), FOLDS
@@ -94,9 +107,9 @@ def fit_blur(likelihood: Likelihood, boundary: str = "reflect", *, seed: int = 0
     """A Gaussian `Blur` whose width is found from data that has no blur in its operator yet.
 
     The sharpest features of the scene are taken to be points, lines or edges. `blur.record` has
-    `sigma` and its `error`, in pixels, and `upper_bound`, which is true if a narrower PSF and a
-    smoother scene fit as well. A volume gets one width along z and one across. A result copies
-    the record to `details["psf"]`.
+    `sigma`, its `error` and `at_most`, in pixels. Its `upper_bound` is true if the data gives no
+    more than that last, because a narrower PSF and a smoother scene fit as well. A volume gets one
+    width along z and one across. A result copies the record to `details["psf"]`.
     """
     return fit_width(likelihood, boundary, seed).blur(boundary)
 
@@ -112,25 +125,29 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
     runner = Runner(seed, part.counts.device, Ranks(), False, None)
     axes = len(part.shape)
     groups = [list(range(axes))] if axes < 3 else [[1, 2], [0], [1, 2]]
-    sigmas, errors = np.ones(axes), np.zeros(axes)
+    sigmas, errors, most = np.ones((3, axes))
     with runner.running():
         profile = _Profile(part, boundary, runner)
         for group in groups:
             widest = min(max(max(part.shape[axis] for axis in group) / 6, 1), WIDEST)
-            log, spread = profile.search(sigmas, group, widest)
-            sigmas[group], errors[group] = math.exp(log), math.exp(log) * spread
-        own = profile.along([sigmas.tolist()], "log-tv")[0]
+            sigmas[group], errors[group], most[group] = profile.search(sigmas, group, widest)
+        own = profile.along([most.tolist(), sigmas.tolist()], "log-tv")[1]
         lead = profile.along([(sigmas / 2).tolist()], "smooth-tv")[0] - own
+        profile.along([most.tolist()], "log-tv", 1)  # the width at which points look like points
     bound = float(lead.sum()) < 2 * float(lead.std()) * len(lead) ** 0.5
-    sigma, error = (x.tolist() if axes == 3 else float(x[0]) for x in (sigmas, errors))
-    widths = ", ".join(
-        f"{s:.3g} ± {e:.2g}" for s, e in list(zip(sigmas, errors, strict=True))[: axes - 1 or 1]
-    )
-    text = (
-        f"The PSF's sigma is {widths} pixels{' along z and across' * (axes == 3)}, from the data."
-    )
+    if sharper := points.refine(part, profile.image, most, groups[:2], boundary):
+        sigmas, errors = sharper
+    values = {"sigma": sigmas, "error": errors, "at_most": np.maximum(most, sigmas + 2 * errors)}
+    record = {name: x.tolist() if axes == 3 else float(x[0]) for name, x in values.items()}
+    shown = slice(2 if axes == 3 else 1)
+    widths = " and ".join(f"{s:.3g} ± {e:.2g}" for s, e in zip(sigmas[shown], errors, strict=False))
+    text = f"The PSF's sigma is {widths} pixels{', along z and across' * (axes == 3)}."
     if bound:
-        text += " That is only an upper bound: half of it and a smoother scene fit as well."
+        text += (
+            f" The data gives only an upper bound, of {values['at_most'][-1]:.2g}: a narrower PSF "
+            "and a smoother scene fit as well."
+        )
     note(text)
-    record = {"formula": "gaussian:auto", "sigma": sigma, "error": error, "upper_bound": bound}
-    return Prepared(gaussian(sigmas.tolist()), record)
+    return Prepared(
+        gaussian(sigmas.tolist()), {"formula": "gaussian:auto", **record, "upper_bound": bound}
+    )

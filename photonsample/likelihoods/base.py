@@ -244,8 +244,13 @@ class Likelihood(nn.Module):
 
     def brightness(self) -> float:
         """How many photons a pixel would, with no background, say as much about the total flux."""
-        rate, signal = self._rough_rate_and_signal()
+        rate, signal = self.rough_rate_and_signal()
         return float(self.information(rate).mul_(signal.square_()).sum()) / math.prod(self.shape)
+
+    def purity(self, photons: float = 20) -> Tensor:
+        """At each data pixel, about what share of the variance is the image's photon noise."""
+        rate, signal = self.rough_rate_and_signal(photons)
+        return signal.div_(rate)
 
     def contrast(self) -> float:
         """The mean square of a rough image over its squared mean: 1 if it is flat."""
@@ -260,15 +265,18 @@ class Likelihood(nn.Module):
         """The rate, from the data pooled over windows of about `photons` photons."""
         return self._rate_from_ratio(pooled_ratio(self.counts, self.trials, photons))
 
-    def _rough_rate_and_signal(self, photons: float = 20) -> tuple[Tensor, Tensor]:
+    def rough_rate_and_signal(self, photons: float = 20) -> tuple[Tensor, Tensor]:
         """`rough_rate`, and the image's part of it, which is kept above zero."""
-        rate = self.rough_rate(photons)
-        return rate, torch.maximum(rate - self.offset, 0.05 * rate)
+        # Under a background, it takes more photons to show the same signal.
+        total = float(self.expected(self.background.expand_as(self.counts)).sum())
+        share = max(1 - total / max(float(self.counts.sum()), 1.0), 0.02)
+        rate = self.rough_rate(photons / share**2)
+        return rate, torch.maximum(rate - self.offset, 0.05 * share * rate)
 
     def rough_image(self, photons: float = 20) -> Tensor:
         """A smooth, positive first guess."""
         seen = (self.trials > 0).to(self.counts).expand_as(self.counts)
-        _, signal = self._rough_rate_and_signal(photons)
+        _, signal = self.rough_rate_and_signal(photons)
         return guess.image(self.operator, self.shape, seen, signal, self.level)
 
     def with_data(self, counts: Tensor, trials: Tensor) -> Self:

@@ -192,11 +192,15 @@ class _Line:
         if zeroed and fixed is None and (read_noise is not None or not self._plausible()):
             if read_noise is None:
                 self.notes.append("The read noise was assumed to be negligible.")
-            fixed = 0.0
-            for _ in range(12):  # the read noise is in photons, so it depends on the gain
-                self.fit(intercept=fixed)
-                wanted = np.nanmean(np.square(0 if read_noise is None else read_noise))
-                fixed = (fixed + 2 * float(wanted) * (self.slope / self.excess) ** 2) / 3
+            # The read noise is in photons, so the line's intercept goes as the gain squared.
+            known = float(np.nanmean(np.square(0 if read_noise is None else read_noise)))
+            weights = self.patches.trust(self.noise) / self.noise
+            light, variance = (
+                np.average(x, weights=weights) for x in (self.patches.mean, self.variance)
+            )
+            half = self.excess * max(light, 0) / 2
+            fixed = known * (variance / (half + (half**2 + known * variance) ** 0.5 + 1e-300)) ** 2
+            self.fit(intercept=fixed)
         if self.error > VAGUE:
             return self._gain_from_skew()
         straight = self.slope

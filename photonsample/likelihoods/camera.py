@@ -115,6 +115,10 @@ class Camera(Likelihood):
         ratio = pooled_ratio(self.counts * worth, self.trials * worth, photons)
         return ratio.clamp_min_(0.05 * min(mean, 1.0))
 
+    def purity(self, photons: float = 20) -> Tensor:
+        rate, signal = self.rough_rate_and_signal(photons)
+        return signal.div_(self.factor * rate + self.variance)
+
     @bounded
     def loss(self, rate: Tensor) -> Tensor:
         anchor = self.counts.clamp_min(1)  # as for Poisson
@@ -142,8 +146,10 @@ class Camera(Likelihood):
 
     @bounded
     def information(self, rate: Tensor) -> Tensor:
-        """That of the reading's mean, which is a little below the whole at low read noise."""
-        return self.trials / (self.factor * rate + self.variance)
+        """From the first two terms of Edgeworth's series, and never above that of counts."""
+        precision = 1 / (self.factor * rate + self.variance)
+        second = (self.factor * self.variance * precision * precision).square_() / 2
+        return self.trials * (precision + second).minimum(1 / rate)
 
     @bounded
     def expected(self, rate: Tensor) -> Tensor:

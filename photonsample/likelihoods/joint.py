@@ -104,6 +104,9 @@ class Joint(Likelihood):
     def rough_rate(self, photons: float = 20) -> Tensor:
         return self.join([part.rough_rate(photons) for part in self.parts()])
 
+    def purity(self, photons: float = 20) -> Tensor:
+        return self.join([part.purity(photons) for part in self.parts()])
+
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         fitted, held = zip(*(part.split(share, generator) for part in self.parts()), strict=True)
         return self._with_parts(fitted), self._with_parts(held)

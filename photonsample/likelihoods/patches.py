@@ -65,7 +65,7 @@ class Patches:
                 ndimage.median_filter(np.where(good, x, np.median(x[good])), 7)
                 for x in (mean, variance)
             ]
-            stands_out = (mean - near[0]) ** 2 > 9 * (taper**4).sum() * near[1] / len(pair)
+            stands_out = (mean - near[0]) ** 2 > 16 * (taper**4).sum() * near[1] / len(pair)
             detail = power[..., (radius > DETAIL_BAND[0]) & (radius <= DETAIL_BAND[1])].mean(-1)
             third = average(np.mean([_cubes(plane, line) for plane in pair], 0))
             around = ndimage.maximum_filter(np.nan_to_num(detail, nan=np.inf), 3)

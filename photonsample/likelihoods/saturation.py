@@ -94,7 +94,9 @@ class Ceiling(nn.Module):
     def bend(self, rate: Tensor, own: Tensor) -> Tensor:
         z, rise = self._score(rate)
         hazard = self._hazard(z)
-        return hazard * rise * ((z + hazard).clamp(0, 1) * rise + 2 / 3 / (rate + self.shift))
+        return rise * (
+            (hazard * (z + hazard)).clamp(0, 1) * rise + hazard * 2 / 3 / (rate + self.shift)
+        )
 
     def information(self, rate: Tensor, own: Tensor) -> Tensor:
         return self.bend(rate, own)

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, figure, ticker
+from matplotlib import colors, figure, ticker, transforms
 from matplotlib.axes import Axes
 from torch import Tensor
 
@@ -71,9 +71,11 @@ def show(axes: Axes, image: np.ndarray, title: str, bar: bool = True, **style: A
     if bar:
         above, below = image.max() > drawn.norm.vmax, image.min() < drawn.norm.vmin
         extend = [["neither", "min"], ["max", "both"]][int(above)][int(below)]
-        scale = axes.figure.colorbar(
-            drawn, ax=axes, location="bottom", extend=extend, shrink=0.9, aspect=25, pad=0.02
+        below_axes = axes.transAxes + transforms.ScaledTranslation(
+            0, -0.36 if on_sky else -0.18, axes.figure.dpi_scale_trans
         )
+        place = axes.inset_axes((0.05, -0.02, 0.9, 0.045), transform=below_axes)
+        scale = axes.figure.colorbar(drawn, cax=place, orientation="horizontal", extend=extend)
         if isinstance(drawn.norm, colors.AsinhNorm | colors.LogNorm):
             scale.set_ticks(_ticks(drawn.norm))
             scale.minorticks_off()

@@ -51,7 +51,7 @@ def _residual_panel(part: Likelihood, mean: Tensor, suffix: str) -> Panel:
     score = (
         -box_sum(part.slope(rate), 5) / box_sum(part.information(rate), 5).clamp_min(1e-30).sqrt()
     )
-    title = f"Residual{suffix}, in stds over 5 pixels a side"
+    title = f"Residual{suffix}, pooled, in stds"
     return Panel(array(score), title, "RdBu_r", colors.Normalize(-4, 4))
 
 
@@ -98,7 +98,7 @@ def plot_summary(
     Of a stack it shows the middle frame, and of a volume three sections through its brightest
     part, drawn to `spacing`. FITS images want `origin="lower"`, and an astropy `wcs` labels them.
     """
-    mean, std = result.mean, result.std
+    mean, std, origin = result.mean, result.std, origin if wcs is None else "lower"
     real = None if truth is None else as_tensor(truth, "truth")
     words = [] if title is None else [title.encode(errors="replace").decode()]
     if isinstance(result.prior, list):

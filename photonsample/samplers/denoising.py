@@ -6,6 +6,9 @@ from torch import Tensor
 from ..posterior import Posterior
 from ..priors import Learned
 from .base import Sampler
+from .ground import Ground
+
+HIDDEN = 0.1  # the share of the noise from which the dark parts need holding
 
 
 class Denoising(Sampler):
@@ -43,6 +46,20 @@ class Denoising(Sampler):
         self.register_buffer("centre", self.u.clone())
         self.register_buffer("twin", self.u.clone())
         self.register_buffer("within", torch.zeros_like(self.u))
+        ground = Ground(self.posterior.likelihood)
+        self.purity, self.ground = 1 - ground.hidden, ground if ground.hidden > HIDDEN else None
+
+    def hold_ground(self, generator: torch.Generator) -> None:
+        """Apply `Ground` to the centre and to both samples."""
+        if self.ground is None:
+            return
+        factor, change = self.ground.factors(self.posterior.likelihood, self.centre)
+        noise = self.u.new_empty(len(self.u), *[1] * (self.u.ndim - 1))
+        change.mul_(noise.normal_(generator=generator))
+        self.within.mul_(factor.square()).addcmul_(*[change * self.centre] * 2)
+        self.centre.mul_(factor)
+        self.u.mul_((factor + change).clamp_min_(0))
+        self.twin.mul_((factor - change).clamp_min_(0))
 
     def renew(self, generator: torch.Generator) -> None:
         """Draw new counts, and set `centre`, `within`, `u` and `twin`."""
@@ -53,6 +70,7 @@ class Denoising(Sampler):
             self.u.copy_(self.twin)
         else:
             self.renew(generator)
+            self.hold_ground(generator)
         self.steps += 1
 
     def conditional(self) -> tuple[Tensor, Tensor]:

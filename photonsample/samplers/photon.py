@@ -13,6 +13,7 @@ from ..priors.learned.belief import Belief, Spread
 from .denoising import Denoising
 
 KNOWN = 0.2  # the least share of the photons that the data must fix, for the chain to mix quickly
+FAINTEST = 0.05  # nor may other noise leave less than this of them, on average
 GRAIN = 0.3  # more variance than our own networks give, where they smooth: real scenes have grain
 
 
@@ -23,10 +24,9 @@ def _exposures(likelihood: Likelihood) -> Tensor:
 
 
 def _known(part: Likelihood) -> Tensor:
-    """`_exposures`, times the share of its photons that the data fixes: 1 for bare counts."""
-    rate = part.rough_rate()
-    signal = (rate - part.offset).clamp_min_(0)
-    return part.information(rate) * signal * part.operator(torch.ones_like(rate))
+    """`_exposures`, times the share of the photons that the data would fix with no other noise."""
+    rate, signal = part.rough_rate_and_signal()
+    return part.information(rate) * signal / part.purity() * part.operator(torch.ones_like(rate))
 
 
 def _total(terms: Iterable[Tensor]) -> Tensor:
@@ -47,7 +47,7 @@ class Photon(Denoising):
     @staticmethod
     def suits(likelihood: Likelihood) -> bool:
         """Whether each data pixel sees one image pixel, and shows enough of its photons."""
-        if likelihood.blurred:
+        if likelihood.blurred or float(likelihood.purity().mean()) < FAINTEST:
             return False
         exposures = _exposures(likelihood)
         known = (_total(map(_known, likelihood.parts())) / exposures.max())[exposures > 0]

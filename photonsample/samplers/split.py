@@ -15,6 +15,7 @@ PHOTONS = 2.0  # a pixel in the simulated counts, for an even scene whose data h
 SEEDING = (4, 10)  # steps of the warm-up
 CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck feature go
 WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
+BROAD = 3.0
 DOUBT = 0.01  # of the counts' own variance is added to that, where the scene is dark
 
 
@@ -36,6 +37,9 @@ class Split(Denoising):
         # More photons lean on the network's small errors, and mix slowly where the scene is
         # brightest. Fewer leave more to the Gaussian update, which knows nothing of edges or lines.
         photons = max(PHOTONS * brightness**0.5, brightness / 50) / likelihood.contrast() ** 0.5
+        photons *= self.purity**0.5
+        # Where other noise hides the photons, the data corrects broad errors only slowly.
+        self.widening = tuple(max(w, 1 + BROAD * (1 - self.purity)) for w in WIDENING)
         self.exposure = self.prior.exposure or photons / likelihood.level
 
     def renew(self, generator: torch.Generator) -> None:
@@ -49,7 +53,7 @@ class Split(Denoising):
             # Sources that are too faint to enter the simulated counts would never be found.
             dark = (1 - belief.mean / (exposure * likelihood.level)).clamp_min_(0).square_()
             belief.variance.addcmul_(belief.mean, dark, value=DOUBT)
-        spread = Spread(belief, WIDENING if ours else (1.0,))
+        spread = Spread(belief, self.widening if ours else (1.0,))
         # The update's condition number is about the ratio of the two exposures.
         iterations = min(3 + math.ceil(math.sqrt(2 * self.data_exposure / exposure)), 16)
         update = Conditioning(likelihood, belief.mean / exposure, spread)

@@ -1,12 +1,12 @@
 """The dock widget."""
 
+import threading
 from typing import Any
 
 import napari
 import numpy as np
 from magicgui import widgets
 from napari.layers import Image, Labels
-from napari.qt.threading import create_worker
 from superqt.utils import ensure_main_thread
 
 from .. import io
@@ -99,11 +99,14 @@ class Panel(widgets.Container):
             self._fail(error)
             return
         self.status.value, self.start.enabled, self.cancel.enabled = "Starting.", False, True
-        self.worker = create_worker(job.run, ensure_main_thread(self._advance), _ignore_errors=True)
-        self.worker.returned.connect(lambda answer: self._show(layer, job, answer))
-        self.worker.errored.connect(self._fail)
-        self.worker.finished.connect(self._rest)
-        self.worker.start()
+        threading.Thread(target=self._work, args=(layer, job), daemon=True).start()
+
+    def _work(self, layer: Image, job: Job) -> None:
+        """The one method that runs in the background."""
+        try:
+            ensure_main_thread(self._show)(layer, job, job.run(ensure_main_thread(self._advance)))
+        except Exception as error:  # whatever it is, the panel has to say so and go on
+            ensure_main_thread(self._fail)(error)
 
     def stop(self) -> None:
         """Cancel the run."""
@@ -118,13 +121,13 @@ class Panel(widgets.Container):
         self.job, self.start.enabled, self.cancel.enabled, self.bar.value = None, True, False, 0
 
     def _fail(self, error: Exception) -> None:
-        self.job = None
+        self._rest()
         self.status.native.setPlainText(
             "Cancelled." if isinstance(error, Cancelled) else str(error)
         )
 
     def _show(self, layer: Image, job: Job, answer: Answer) -> None:
-        self.job = None
+        self._rest()
         summed = job.setup.stack == "sum"
         kept = [i for i, name in enumerate(job.image.axes) if not (summed and name == "T")]
         place = {name: np.asarray(getattr(layer, name))[kept] for name in ("scale", "translate")}

@@ -61,3 +61,14 @@ def test_only_long_runs_of_traceable_steps_are_compiled():
 def test_our_own_kernels_serve_all_but_the_shortest_runs():
     assert quiet(counted(), "auto-tv").details["compiled"]
     assert not quiet(counted(), "tv", gradients=100).details["compiled"]
+
+
+def test_a_compiler_that_fails_to_set_up_leaves_the_run_eager(monkeypatch):
+    def broken(*args, **options):
+        raise PermissionError("no cache folder")
+
+    monkeypatch.setattr(torch, "compile", broken)
+    with pytest.warns(UserWarning, match="no cache folder"):
+        assert not quiet(counted(), ps.TV(2.0), "pmala", gradients=50, compile=True).details[
+            "compiled"
+        ]

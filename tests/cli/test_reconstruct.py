@@ -49,7 +49,9 @@ def test_the_command_gives_the_librarys_result_in_the_inputs_format(capsys):
     assert "PSF summed to 4, and is normalised" in capsys.readouterr().err
     likelihood = ps.Poisson(COUNTS, ps.Blur([[0.25, 0.5, 0.25]], "reflect"), 0.1)
     expected = quiet(likelihood, ps.TV(3.0), gradients=40)
-    assert same(ps.Result.load("out/result.npz"), expected)
+    found = ps.Result.load("out/result.npz")
+    assert found.details.pop("psf")["changes"] == ["The PSF summed to 4, and is normalised to 1."]
+    assert same(found, expected)
     assert sorted(os.listdir("out")) == [
         "mean.fits",
         "result.npz",
@@ -162,8 +164,10 @@ def test_a_result_is_replaced_only_on_request_and_only_whole(capsys, monkeypatch
     def contents():
         return {path.name: path.read_bytes() for path in Path("out").iterdir()}
 
-    def fail(*_):
-        raise OSError("No space left on device")
+    def fail(path, *_):
+        if path.name.startswith("std"):
+            raise OSError("No space left on device")
+        path.touch()
 
     assert run("counts.npy") == 0
     before = contents()

@@ -20,8 +20,8 @@ def test_a_script_gets_the_likelihood_that_it_could_have_built(tmp_path):
         background=0.5,
         mask=mask,
     )
-    with pytest.warns(UserWarning, match="Counts are|normalised") as caught:
+    with pytest.warns(UserWarning, match="Counts are|normalised|off centre") as caught:
         found = observe(setup).likelihood
-    assert len(caught) == 2
+    assert len(caught) == 3
     wanted = ps.Poisson(counts, ps.Mask(mask) @ ps.Blur([[0.5, 0.5]], "reflect"), 0.5)
     assert same(found.state_dict(), wanted.state_dict())

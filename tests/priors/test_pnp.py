@@ -154,3 +154,14 @@ def test_gaussian_denoising_on_set12():
     from score_pnp import gaussian_score
 
     assert gaussian_score(Path(os.environ["SET12"]), 25) >= 30.0
+
+
+def test_a_wrapper_that_passes_its_arguments_on_gets_sigma():
+    class Recording(torch.nn.Module):
+        def forward(self, x, sigma):
+            levels.append(sigma)
+            return x
+
+    levels = []
+    ps.Posterior(counted(), ps.PnP(deepinv.models.EquivariantDenoiser(Recording()), 0.07))
+    assert set(levels) == {0.07}

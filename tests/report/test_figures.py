@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 from operator_examples import EXAMPLES, SHAPE
 from problems import counted, quiet, scene
 
@@ -50,3 +51,35 @@ def test_the_papers_analyses_of_two_samplers():
     np.testing.assert_array_equal(curve, results[label].analysis["nrmse"])
     with pytest.raises(ValueError, match="analyse=True"):
         ps.plot_analysis(quiet(likelihood, gradients=20))
+
+
+def test_a_star_and_its_sky_share_one_stretch_that_clips_neither():
+    truth = np.full((32, 32), 0.05)
+    truth[9, 9] = 2e4
+    likelihood = ps.Poisson(ps.Poisson.simulate(truth, seed=0))
+    result = quiet(likelihood, "log-tv")
+    figure = ps.plot_summary(
+        result, likelihood, wcs=WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"})
+    )
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    for axes in figure.axes[:3]:
+        norm, labels = axes.images[0].norm, axes.child_axes[0].get_xticklabels()
+        assert (norm.vmax, hasattr(axes, "coords")) == (result.mean.max(), True)
+        assert norm(1.0) > 0.15
+        boxes = [label.get_window_extent() for label in labels]
+        assert len(boxes) > 2
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_volume_shows_three_sections_through_its_brightest_part():
+    truth = np.full((6, 10, 12), 0.5)
+    truth[1:4, 6:9, 2:5] = 100
+    likelihood = ps.Poisson(ps.Poisson.simulate(truth, seed=0))
+    result = quiet(likelihood, "sqrt-tv", gradients=40)
+    sections = [
+        axes.images[0].get_array() for axes in ps.plot_summary(result, likelihood).axes[3:6]
+    ]
+    for found, wanted in zip(
+        sections, [result.mean[2], result.mean[:, 7], result.mean[..., 3]], strict=True
+    ):
+        np.testing.assert_array_equal(found, wanted)

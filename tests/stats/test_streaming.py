@@ -9,7 +9,7 @@ from scipy import signal, stats
 from photonsample.stats import intervals
 from photonsample.stats.analysis import Analysis
 from photonsample.stats.moments import Batches, Moments
-from photonsample.stats.trace import Trace
+from photonsample.stats.trace import Trace, thin
 
 
 def autoregressive(draws, chains, pixels, rho):
@@ -93,3 +93,20 @@ def test_analysis_finds_the_slowest_component_and_the_block_stds():
     assert found["block_std"]["4"].median() == pytest.approx(1 / 4, rel=0.03)
     gradients, error = found["nrmse"][-1].tolist()
     assert error == pytest.approx(gradients**-0.5, rel=0.2)
+
+
+def test_the_probability_of_exceeding_a_level_against_the_samples():
+    draws = torch.from_numpy(
+        np.random.default_rng(0).gamma([0.5, 3, 40], [2, 0.5, 0.03], (150, 40, 3))
+    )
+    histogram, roots = intervals.Histogram(), intervals.root(draws).flatten(0, 1)
+    histogram.begin(roots.mean(0), roots.var(0))
+    for sample in draws:
+        histogram.add(sample)
+    for level in (0, 0.3, 1.2, 4, 1e3):
+        exact = (draws > level).double().mean((0, 1))
+        assert (intervals.exceeding(histogram.table(), level) - exact).abs().max() < 0.01
+
+
+def test_thinning_reaches_the_last_of_more_than_2_to_the_24_values():
+    assert thin(torch.arange(2**24 + 4, dtype=torch.int32), 3).tolist()[::2] == [0, 2**24 + 3]

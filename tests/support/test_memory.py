@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import benchmark
 import pytest
@@ -34,3 +35,28 @@ def test_auto_does_without_the_network_if_that_does_not_fit(monkeypatch):
     likelihood = counted()
     monkeypatch.setattr(memory, "available", lambda: 300 * likelihood.counts.numel())
     assert "learned" not in quiet(likelihood).details["scores"]
+
+
+@pytest.mark.parametrize(
+    ("line", "mount", "limit", "usage", "cache"),
+    [
+        ("0::/slurm/job/step", "", "memory.max", "memory.current", "inactive_file"),
+        (
+            "4:memory:/slurm/job/step",
+            "memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
+def test_a_limit_on_a_group_above_ours_less_what_is_in_use(
+    line, mount, limit, usage, cache, tmp_path
+):
+    job = Path("sys/fs/cgroup", mount, "slurm/job")
+    files = {"proc/self/cgroup": f"3:cpu:/other\n{line}\n", job / "step" / limit: "max"}
+    files |= {job / limit: "8000", job / usage: "5000", job / "memory.stat": f"{cache} 700\n"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(memory.cgroup_room(tmp_path)) == [3700]
