@@ -4,11 +4,12 @@ import warnings
 
 from ..samplers import Sampler
 from .base import Backend, Unavailable
+from .captured import Captured
 from .compiled import Compiled
 from .native import KernelOperator, Kernels
 
 # The fast ones, best first. `Backend` itself is plain PyTorch, and runs anything.
-BACKENDS: list[type[Backend]] = [Kernels, KernelOperator, Compiled]
+BACKENDS: list[type[Backend]] = [Kernels, KernelOperator, Captured, Compiled]
 
 __all__ = ["BACKENDS", "Backend", "fastest", "pays"]
 
@@ -22,10 +23,10 @@ def pays(chain: Sampler, gradients: int) -> bool:
     return _best(chain).pays(chain, gradients)
 
 
-def fastest(chain: Sampler) -> Backend:
-    """The best back end for a chain. If that cannot be built, warn and stay eager."""
+def fastest(chain: Sampler, gradients: int | None = None) -> Backend:
+    """The best back end for so many gradients. If that cannot be built, warn and stay eager."""
     try:
-        return _best(chain)(chain)
+        return _best(chain).made_for(chain, gradients)
     except Unavailable as error:
         warnings.warn(error.warning(), stacklevel=2)
         return Backend(chain)

@@ -11,6 +11,8 @@ from ..support.archive import Tree
 # or on what is cached: back ends round differently, and a seed has to reproduce a run.
 SAVED_PER_GRADIENT = 2e-4
 SAVED_PER_PIXEL = 7e-9
+SAVED_PER_LAUNCH_ON_GPU = 2e-6  # not measured: a tiny kernel, even inside a graph
+EAGER_LAUNCHES = 100
 SAVED_PER_PIXEL_ON_GPU = 4e-10  # not measured: 400 bytes of eager traffic, at 1 TB/s
 
 
@@ -40,6 +42,11 @@ class Backend:
         """Whether this many gradients per chain repay the time that it takes to build."""
         return False
 
+    @classmethod
+    def made_for(cls, chain: Sampler, gradients: int | None) -> "Backend":
+        """One for this many more gradients per chain, or for None the fastest at any cost."""
+        return cls(chain)
+
     def step(self, generator: torch.Generator) -> None:
         """Take one step, in place."""
         self.chain.take_step(generator)
@@ -63,5 +70,7 @@ class Backend:
 
 def seconds_saved(chain: Sampler, gradients: int) -> float:
     """About what a fast back end gains over the eager one."""
-    per_pixel = SAVED_PER_PIXEL if chain.u.is_cpu else SAVED_PER_PIXEL_ON_GPU
-    return gradients * (SAVED_PER_GRADIENT + per_pixel * chain.u.numel())
+    if chain.u.is_cpu:
+        return gradients * (SAVED_PER_GRADIENT + SAVED_PER_PIXEL * chain.u.numel())
+    launches = EAGER_LAUNCHES * SAVED_PER_LAUNCH_ON_GPU
+    return gradients * (launches + SAVED_PER_PIXEL_ON_GPU * chain.u.numel())

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import time
 import warnings
 from argparse import Namespace
@@ -20,6 +19,7 @@ from ..io import sky
 from . import folder, inputs, outputs, say
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor
 
     from ..inference.result import Result
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
 TABLE = "regions.csv"
 
 
-def default_device() -> str:
+def default_device() -> "torch.device":
     """This process's GPU, if there is one."""
-    import torch
+    from ..support.checks import local_device
 
-    return f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+    return local_device()
 
 
 def report(result: "Result", seconds: float, place: Path) -> None:

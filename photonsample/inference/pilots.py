@@ -1,6 +1,8 @@
 """Scoring priors on photons that their fits never saw."""
 
+import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,15 +11,16 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..posterior import Posterior, placed
-from ..priors import Prior, resolve
+from ..priors import TV, Learned, Prior, SmoothTV, resolve
 from ..run.plan import Extras, Plan
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import default_for
-from ..support import checks, memory
+from ..support import checks, memory, threads
 from .handicaps import isolation
 
 SHARE = 0.8  # of the data, for fitting
+SHORT = 2**21  # pixels; an operation on more outlasts the scheduler's time slice
 PILOT = 3000  # gradients, at most; most pilot runs need 800
 
 
@@ -57,6 +60,13 @@ class Pilot:
     gradients: int
     u: Tensor
     isolation: float = 0.0  # of its mean; measured only on the log scale
+
+
+def sparing_threads(likelihood: Likelihood, priors: Sequence[Prior]) -> AbstractContextManager[None]:
+    """`threads.held_back`, if the operations are short and none of them is the user's own."""
+    ours = all(type(p) in (TV, SmoothTV) or (isinstance(p, Learned) and p.is_ours) for p in priors)
+    short = likelihood.counts.is_cpu and math.prod(likelihood.shape) <= SHORT
+    return threads.held_back() if ours and short and likelihood.operator.fusable else nullcontext()
 
 
 def run_pilots(
@@ -131,7 +141,7 @@ def compare(
         Posterior(likelihood, prior)  # so that a bad one fails before any has run
     memory.require(likelihood.counts.numel())
     runner = Runner(seed, likelihood.counts.device, Ranks(), progress, None)
-    with runner.running():
+    with runner.running(), sparing_threads(likelihood, candidates):
         pilots = run_pilots(
             likelihood, candidates, checks.integer(gradients, "gradients", 20), runner
         )

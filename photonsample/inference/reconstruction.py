@@ -97,7 +97,7 @@ def reconstruct(
     gradients = None if gradients is None else checks.integer(gradients, "gradients")
     samples = checks.integer(samples, "samples", 0)
     place = likelihood.counts.device
-    free = torch.cuda.mem_get_info(place)[0] if place.type == "cuda" else None
+    free = memory.free_on(place)
     pixels = sum(max(math.prod(one.shape), one.counts.numel()) for one in given)
     # "auto" only considers the learned prior if there is time and memory for it.
     roomy = gradients is None or gradients >= LEARNED_BUDGET * chains

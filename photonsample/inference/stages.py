@@ -12,6 +12,7 @@ from ..run.runner import Runner
 from ..samplers import Kinetic
 from .choose import Choice, choose
 from .judge import judge
+from .pilots import sparing_threads
 from .result import Result
 from .settings import Settings
 
@@ -30,10 +31,11 @@ class Start:
 
 def solve(likelihood: Likelihood, settings: Settings, runner: Runner) -> Result:
     """Choose a prior, find its weight, sample the posterior, and judge the outcome."""
-    choice = choose(likelihood, settings, runner)
-    start = weigh(choice, settings, runner)
-    sampled = sample(start, settings, runner)
-    return judge(choice, sampled, settings, runner)
+    with sparing_threads(likelihood, settings.priors):
+        choice = choose(likelihood, settings, runner)
+        start = weigh(choice, settings, runner)
+        sampled = sample(start, settings, runner)
+        return judge(choice, sampled, settings, runner)
 
 
 def weigh(choice: Choice, settings: Settings, runner: Runner) -> Start:

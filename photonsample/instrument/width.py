@@ -17,6 +17,7 @@ from ..run.plan import Extras, Plan
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
+from ..support import threads
 from ..support.copies import clone
 from . import points
 from .optics import gaussian
@@ -126,7 +127,7 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
     axes = len(part.shape)
     groups = [list(range(axes))] if axes < 3 else [[1, 2], [0], [1, 2]]
     sigmas, errors, most = np.ones((3, axes))
-    with runner.running():
+    with runner.running(), threads.held_back():
         profile = _Profile(part, boundary, runner)
         for group in groups:
             widest = min(max(max(part.shape[axis] for axis in group) / 6, 1), WIDEST)

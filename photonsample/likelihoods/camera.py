@@ -8,7 +8,8 @@ from torch import Tensor
 from ..operators import Operator
 from ..support import checks
 from ..support.checks import Array
-from . import poles, saturation
+from . import saturation
+from .poles import fit as fit_poles
 from .arguments import observed, simulation
 from .base import Likelihood
 from .calibration import calibrate
@@ -69,7 +70,7 @@ class Camera(Likelihood):
         self.register_buffer("photons", None)
         self.register_buffer("shifts", None)
         self._store(((data - zero) / units).where(seen > 0, 0), seen, background, None, full)
-        self._terms()
+        self.poles()
 
     @staticmethod
     def simulate(
@@ -99,9 +100,10 @@ class Camera(Likelihood):
             shift, scale = self.variance / self.factor, self.trials / self.factor
             self.ceiling = Ceiling(self.full, (self.counts + shift) * scale + 0.5, scale, shift)
 
-    def _terms(self) -> list[tuple[Tensor, Tensor]]:
+    def poles(self) -> list[tuple[Tensor, Tensor]]:
+        """The photons and the shift of each, as `likelihoods.poles` explains."""
         if self.photons is None or self.shifts is None:
-            photons, self.shifts = poles.fit(self.counts, self.variance, self.factor)
+            photons, self.shifts = fit_poles(self.counts, self.variance, self.factor)
             self.photons = photons * self.trials
         return list(zip(self.photons, self.shifts, strict=True))
 
@@ -124,7 +126,7 @@ class Camera(Likelihood):
         anchor = self.counts.clamp_min(1)  # as for Poisson
         change = rate - anchor
         total = self.trials * change
-        for photons, shift in self._terms():
+        for photons, shift in self.poles():
             ratio = change / (anchor + shift)
             near = ratio.clamp_min(-0.5).log1p()
             total = total - photons * near.where(
@@ -135,13 +137,13 @@ class Camera(Likelihood):
     @bounded
     def slope(self, rate: Tensor) -> Tensor:
         total = self.trials
-        for photons, shift in self._terms():
+        for photons, shift in self.poles():
             total = torch.addcdiv(total, photons, rate + shift, value=-1)
         return total
 
     @bounded
     def bend(self, rate: Tensor) -> Tensor:
-        first, *others = (n / (rate + shift) / (rate + shift) for n, shift in self._terms())
+        first, *others = (n / (rate + shift) / (rate + shift) for n, shift in self.poles())
         return sum(others, first)
 
     @bounded
@@ -194,7 +196,7 @@ class Camera(Likelihood):
         total = self._above_noise().expand_as(rate)
         if not self._is_sharp():  # each pole stands for a binomial number of photons
             total = torch.zeros_like(rate)
-            for photons, shift in self._terms():
+            for photons, shift in self.poles():
                 chance = rate / (rate + shift)
                 tries = torch.empty_like(rate).uniform_(generator=generator).add_(photons).floor_()
                 total += torch.binomial(tries.where(chance > 0.01, 0), chance, generator)

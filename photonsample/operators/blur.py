@@ -45,8 +45,10 @@ class Blur(Operator):
         self._adopt(kernel)
 
     def _adopt(self, kernel: Tensor) -> None:
-        factors = [f.where(f > NEGLIGIBLE * f.max(), 0) for f in _factors(kernel)]
         self.register_buffer("psf", kernel)
+        self.window = _window(kernel)
+        kernel = self.core()
+        factors = [f.where(f > NEGLIGIBLE * f.max(), 0) for f in _factors(kernel)]
         self.register_buffer("taps", torch.cat([factor[factor > 0] for factor in factors]))
         self.passes = [([n - 1 for n in f.shape], f.nonzero().tolist()) for f in factors]
         # For each axis, how far the convolution reads before and after a pixel.
@@ -57,6 +59,10 @@ class Blur(Operator):
             for axis, size in enumerate(kernel.shape)
         )
         self._spectra: dict[tuple[object, ...], Tensor] = {}
+
+    def core(self) -> Tensor:
+        """The PSF without any frame of zeros. Its centre stays at `shape // 2`."""
+        return self.psf[self.window]
 
     def forward(self, x: Tensor) -> Tensor:
         if self.direct:
@@ -122,7 +128,7 @@ class Blur(Operator):
     def _spectrum(self, size: Shape, like: Tensor) -> Tensor:
         key = (size, like.dtype, like.device)
         if key not in self._spectra:
-            kernel = self.psf.to(like.device)
+            kernel = self.core().to(like.device)
             for axis, length in enumerate(size):
                 count = kernel.shape[axis]
                 places = (torch.arange(count, device=like.device) - count // 2) % length
@@ -167,6 +173,14 @@ class Blur(Operator):
         if self.psf.ndim > 2:
             raise ValueError("A 3-D psf mixes the frames. Give a 2-D one, or treat it as a volume.")
         return self
+
+
+def _window(kernel: Tensor) -> tuple[slice, ...]:
+    lit, window = (kernel > NEGLIGIBLE * kernel.max()).nonzero(), []
+    for size, places in zip(kernel.shape, lit.T, strict=True):
+        reach = int((places - size // 2).abs().max())
+        window.append(slice(max(size // 2 - reach, 0), size // 2 + reach + 1))
+    return tuple(window)
 
 
 def _factors(kernel: Tensor) -> list[Tensor]:

@@ -22,7 +22,8 @@ def cropped(x: Tensor, like: Tensor) -> Tensor:
 def fold(x: Tensor) -> Tensor:
     """Halve each axis, and move the pixels of each block into the channels."""
     if x.ndim == 4:
-        return functional.pixel_unshuffle(x, 2)
+        blocks = x.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+        return blocks.permute(0, 2, 4, 1, 3, 5).flatten(3).movedim(-1, 1)
     batch, channels, depth, height, width = x.shape
     x = x.reshape(batch, channels, depth // 2, 2, height // 2, 2, width // 2, 2)
     return x.permute(0, 2, 4, 6, 1, 3, 5, 7).flatten(4).movedim(-1, 1)

@@ -41,6 +41,7 @@ class Run(Stateful):
         self.fewest = max(FEWEST_SAMPLES, self.recorder.samples.least)
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
+        self.chosen = False  # whether `backend` is the fused one yet
 
     def _left(self) -> int:
         return (self.budget - self.used) // self.chain.cost
@@ -70,15 +71,17 @@ class Run(Stateful):
         return self.chain.posterior.sample(self.chain.u, self.generator)
 
     def _choose_backend(self, compile: bool | None) -> None:
-        if self.fused:
+        if self.chosen:
             return
         ahead = self.budget - self.used
         if self.plan.goal == "converged":
             # A run that has gone on this long will likely go on as long again.
             ahead = min(ahead, max(self.used, self.budget // 8))
-        self.fused = backends.pays(self.chain, ahead) if compile is None else compile
-        if self.fused:
-            self.backend = backends.fastest(self.chain)
+        self.fused = self.fused or (backends.pays(self.chain, ahead) if compile is None else compile)
+        if self.fused:  # by the plan alone, so that a resumed run gets the same one
+            likely = self.plan.budget // (8 if self.plan.goal == "converged" else 1)
+            self.backend = backends.fastest(self.chain, None if compile else likely)
+            self.chosen = True
 
     def _adapt(self, steps: int) -> None:
         chain, warmup = self.chain, self.warmup
@@ -113,7 +116,7 @@ class Run(Stateful):
             drift=search.drift if search else 0.0,
             gradients=self.used * self.chains,
             warmup_gradients=self.warmup_gradients,
-            compiled=self.backend.compiled,
+            compiled=self.backend.compiled if self.chosen else self.fused,
             sampler=self.chain.given | self.chain.summary(),
         )
 
@@ -135,5 +138,3 @@ class Run(Stateful):
         for name, tensor in self._tensors().items():
             tensor.copy_(state["tensors"][name])
         self.generator.set_state(state["random"].cpu())
-        if self.fused:
-            self.backend = backends.fastest(self.chain)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..support import archive
 from ..support.archive import Tree
+from ..support.checks import local_device
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Ranks:
         if not dist.is_initialized():
             if int(os.environ.get("WORLD_SIZE", "1")) < 2 or "MASTER_ADDR" not in os.environ:
                 return cls()
+            if torch.cuda.is_available():
+                torch.cuda.set_device(local_device())
             dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         return cls(dist.get_rank(), dist.get_world_size())
@@ -59,4 +62,5 @@ class Ranks:
 
 def _sendable(x: Tensor) -> Tensor:
     """A group that the user started with NCCL alone cannot send CPU tensors."""
-    return x.cuda() if dist.get_backend() == "nccl" else x
+    devices = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    return x if x.device.type in devices else x.to("cpu" if "cpu" in devices else local_device())

@@ -25,6 +25,7 @@ __all__ = [
     "SKROCK",
     "SPA",
     "Kinetic",
+    "Photon",
     "Sampler",
     "Split",
     "default_for",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..priors.learned.belief import Spread, cube
+from ..priors.learned.smoothing import Smooth, smooth
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -23,7 +24,8 @@ class Conditioning:
     inverted, and the convergence does not depend on how bright a pixel is.
     """
 
-    def __init__(self, likelihood: Likelihood, mean: Tensor, spread: Spread) -> None:
+    def __init__(self, likelihood: Likelihood, mean: Tensor, spread: Spread, smooth: Smooth = smooth) -> None:
+        self.smooth = smooth
         self.likelihood, self.mean, self.spread = likelihood, mean, spread
         self.root, self.pull = torch.ones_like(mean), torch.zeros_like(mean)
         self.origin: Tensor | float = 1.0  # the root at no pull
@@ -85,7 +87,7 @@ class Conditioning:
                 slope = likelihood.slope(rate)
                 slope = slope if self.noise is None else slope.addcmul_(self.noise, rate.rsqrt())
                 downhill = torch.addcmul(self.pull, stretch, operator.adjoint(slope)).neg_()
-                scaled = self.spread.times(downhill)
+                scaled = self.spread.times(downhill, self.smooth)
                 size = _dot(downhill, scaled).clamp_min_(1e-30)
                 keep = ((size - _dot(last, scaled)) / last_size).clamp_min_(0)  # Polak and Ribière
                 keep, fresh = keep.where(good, 1).view(each), good.to(keep).view(each)

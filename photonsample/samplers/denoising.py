@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..posterior import Posterior
 from ..priors import Learned
+from ..priors.learned.smoothing import Smooth, smooth
 from .base import Sampler
 from .ground import Ground
 
@@ -31,6 +32,7 @@ class Denoising(Sampler):
     def __init__(self) -> None:
         super().__init__(True)
         self.steps = 0
+        self.smooth: Smooth = smooth
 
     @property
     def prior(self) -> Learned:

@@ -20,6 +20,9 @@ def _coefficients() -> tuple[float, float]:
 
 
 LINEAR, CUBIC = _coefficients()
+# SplitMix64 (Steele, Lea and Flood 2014), with its constants as signed numbers.
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+MIXING = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, 1))
 
 
 def words_for(noise: Tensor) -> Tensor:
@@ -29,7 +32,18 @@ def words_for(noise: Tensor) -> Tensor:
 
 def randomise(words: Tensor, generator: torch.Generator) -> Tensor:
     """Draw every bit."""
-    return words.random_(-(2**63), None, generator=generator)
+    if not words.is_cpu:
+        return words.random_(-(2**63), None, generator=generator)
+    # PyTorch's own generator would take a quarter of a step, so it only seeds SplitMix64.
+    torch.arange(len(words), out=words).mul_(GOLDEN).add_(key(words.new_empty(1), generator))
+    for shift, factor in MIXING:
+        words.bitwise_xor_((words >> shift).bitwise_and_(2 ** (64 - shift) - 1)).mul_(factor)
+    return words
+
+
+def key(room: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw the seed of one step's noise."""
+    return room.random_(-(2**63), None, generator=generator)
 
 
 def fill_cheaply(noise: Tensor, generator: torch.Generator) -> Tensor:

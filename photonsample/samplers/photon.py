@@ -93,7 +93,7 @@ class Photon(Denoising):
         if not self.whole:
             self._adopt(self.prior.believe(self._counts(generator), turns.scrambled(self.steps)))
         assert self.spread
-        field = self.spread.draw(generator)
+        field = self.spread.draw(generator, self.smooth)
         torch.mul(self.centre, self.spread.factor(field), out=self.u)
         torch.mul(self.centre, self.spread.factor(-field), out=self.twin)
 

@@ -56,13 +56,13 @@ class Split(Denoising):
         spread = Spread(belief, self.widening if ours else (1.0,))
         # The update's condition number is about the ratio of the two exposures.
         iterations = min(3 + math.ceil(math.sqrt(2 * self.data_exposure / exposure)), 16)
-        update = Conditioning(likelihood, belief.mean / exposure, spread)
+        update = Conditioning(likelihood, belief.mean / exposure, spread, self.smooth)
         self.centre.copy_(update.solve(iterations))
         if self.means_only or self.steps < self.settling / 2:
             self.u.copy_(self.twin.copy_(self.centre))
             return
         noise = likelihood.counts.new_empty(len(counts), *likelihood.counts.shape)
-        sample = update.perturbed(spread.draw(generator), noise.normal_(generator=generator))
+        sample = update.perturbed(spread.draw(generator, self.smooth), noise.normal_(generator=generator))
         self.u.copy_(sample.solve(iterations))
         self.twin.copy_(update.opposite(sample).solve(1 + iterations // 3))
         torch.sub(self.u, self.centre, out=self.within).square_()

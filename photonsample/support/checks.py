@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Collection
 from typing import Any
 
@@ -18,6 +19,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
+        value = value.cpu() if value.is_mps else value  # which has no float64
         return value.detach().to(torch.float64, copy=True, memory_format=torch.contiguous_format)
     if np.ma.is_masked(value):
         raise ValueError(
@@ -111,10 +113,26 @@ def one_of(value: str, name: str, known: Collection[str]) -> str:
     return value
 
 
+def local_device() -> torch.device:
+    """This process's own GPU under `torchrun`, or else the current one, or else the CPU."""
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    if "LOCAL_RANK" not in os.environ:
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+
+
 def device(value: str | torch.device) -> torch.device:
-    """Return the device if this machine has it."""
+    """Return the device if this machine has it. A bare "cuda" is this process's own."""
+    if str(value).startswith("mps"):
+        raise ValueError(
+            "Apple's mps has no float64, which our sums and diagnostics need. Use the device cpu, "
+            "which has a fast path on Apple's processors too."
+        )
     try:
         found = torch.device(value)
+        if found.type == "cuda" and found.index is None:
+            found = local_device() if torch.cuda.is_available() else found
         torch.zeros(1, dtype=torch.float64, device=found).item()
     except (RuntimeError, AssertionError, TypeError, ImportError):
         known = ", ".join(["cpu", *(f"cuda:{i}" for i in range(torch.cuda.device_count()))])

@@ -5,6 +5,7 @@ import ctypes
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 BYTES_PER_PIXEL = 250  # and chain; docs/performance.md has the measurement
 # By version: the folder, the files of the limit and of the use, and memory.stat's prefix.
@@ -27,6 +28,15 @@ def available() -> int:
             if (limit := process.rlimit(kind)[0]) > 0:
                 limits.append(limit - taken)
     return max(min(limits), 0)
+
+
+def free_on(device: Any) -> int:
+    """The same for a PyTorch device. What PyTorch has cached on a GPU counts as free."""
+    if device.type != "cuda":
+        return available()
+    from torch import cuda
+
+    return cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device)
 
 
 def cgroup_room(root: Path = Path("/")) -> Iterator[int]:

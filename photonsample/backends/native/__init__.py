@@ -1,7 +1,7 @@
-"""The fast path on a CPU: C++ twins of the methods in which a TV chain spends its time.
+"""The fast path on a CPU: compiled twins of the methods in which a TV chain spends its time.
 
-They are built on first use, and take the same random numbers as the PyTorch code, which stays
-the definition of every step and is what the tests hold them to.
+LLVM compiles them on first use, with no other compiler. They take the same random numbers as
+the PyTorch code, which stays the definition of every step and is what the tests hold them to.
 """
 
 from .backend import Kernels

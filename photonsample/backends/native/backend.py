@@ -8,17 +8,16 @@ from torch import Tensor
 from ...likelihoods import LIKELIHOODS, Joint
 from ...priors import TV, SmoothTV
 from ...priors.variation import KNEE
-from ...samplers import MYULA, MYUULA, SKROCK, Kinetic, Sampler, kinetic, noise
+from ...samplers import MYULA, MYUULA, SKROCK, Kinetic, Sampler, noise
 from ...samplers.proximal import Proximal
 from ...support.archive import Tree
 from ...support.copies import clone
 from ..base import Backend, seconds_saved
 from . import library
 from .gradient import Gradient, Knee
+from .kernels import moves
 
-# The kernels take half a second to build, once. The most that a run can then lose is less than a
-# fifth of the time that importing PyTorch takes.
-WORTH_A_BUILD = 0.15  # seconds
+WORTH_A_BUILD = 0.15  # seconds: about what compiling the kernels takes, once in each process
 
 
 def _knee(chain: Sampler) -> Knee | None:
@@ -34,33 +33,31 @@ def _knee(chain: Sampler) -> Knee | None:
 
 
 class Kernels(Backend):
-    """Our own C++, with pointers to the chain's buffers."""
+    """Our own kernels, with pointers to the chain's buffers."""
 
     compiled = True
 
     def __init__(self, chain: Sampler) -> None:
         """If the kernels cannot be built, raise `Unavailable` and leave the chain as it was."""
         super().__init__(chain)
-        library.load()
         knee, u = _knee(chain), chain.u
         assert knee is not None
-        self._values = values = u.new_empty(chain.noises, *u.shape)
-        self._words = noise.words_for(values)
-        self._shape_noise = library.bind(
-            "shape_noise", values, self._words, values.numel(), noise.LINEAR, noise.CUBIC
-        )
-        if not isinstance(chain, Kinetic):
-            self._gradient = Gradient(chain.posterior, torch.empty_like(u), knee)
-            return
-        self._gradient = Gradient(chain.posterior, u, knee)
-        # The warm-up applies the operator too. Other stages share the posterior, so it is copied.
-        chain.posterior = clone(chain.posterior)
-        chain.posterior.likelihood.operator = self._gradient.operator
-        self._move = library.bind(
-            "kinetic",
-            *(u, chain.velocity, chain.size, self._gradient.out, values, u.numel(), chain.renewal),
-            *(kinetic.LARGEST_KICK, kinetic.WALL_KICK, kinetic.WALL_KICK_PER_STEP, kinetic.RETREAT),
-        )
+        words = noise.words_for(u.expand(chain.noises, *u.shape))
+        self._key, self._bytes = words.new_empty(1), words.view(torch.int8)
+        self._randomise = library.bind(moves.randomise, len(words), words, self._key)
+        kinetic = isinstance(chain, Kinetic)
+        self._gradient = Gradient(chain.posterior, u if kinetic else torch.empty_like(u), knee)
+        if kinetic:
+            self._move = self._mover(self._bytes)
+            # The warm-up applies the operator too. Other stages share the posterior.
+            chain.posterior = clone(chain.posterior)
+            chain.posterior.likelihood.operator = self._gradient.operator
+
+    def _mover(self, kicks: Tensor) -> library.Call:
+        chain = self.chain
+        assert isinstance(chain, Kinetic)
+        state = (chain.u, chain.velocity, chain.size, self._gradient.out)
+        return library.bind(moves.kinetic, chain.u.numel(), *state, kicks, chain.renewal)
 
     @classmethod
     def covers(cls, chain: Sampler) -> bool:
@@ -79,21 +76,28 @@ class Kernels(Backend):
     def noise(self, generator: torch.Generator) -> Tensor:
         if self.chain.gaussian:
             return super().noise(generator)
-        noise.randomise(self._words, generator)
-        self._shape_noise()
-        return self._values
+        noise.key(self._key, generator)
+        self._randomise()
+        values = self.chain.u.new_empty(self.chain.noises, *self.chain.u.shape)
+        library.bind(moves.shape_noise, values.numel(), values, self._bytes)()
+        return values
 
     def step(self, generator: torch.Generator) -> None:
-        self.advance(self.noise(generator))
+        if self.chain.gaussian or isinstance(self.chain, Proximal):
+            self.advance(self.noise(generator))
+            return
+        noise.key(self._key, generator)
+        self._randomise()
+        self._gradient()
+        self._move()
 
     def advance(self, noise: Tensor) -> None:
         if isinstance(self.chain, Proximal):
             self.chain.advance_with(partial(self.chain.move, self._gradient.at), noise)
             return
-        if noise is not self._values:
-            self._values.copy_(noise)
+        assert noise.numel() == self.chain.u.numel()
         self._gradient()
-        self._move()
+        self._mover(noise.contiguous())()
 
     def virial(self) -> Tensor:
         return self._gradient.virial() if isinstance(self.chain, Kinetic) else super().virial()
@@ -101,4 +105,5 @@ class Kernels(Backend):
     def count(self, table: Tree, x: Tensor) -> None:
         maps = [table[name] for name in ("centre", "width", "lowest", "highest", "counts")]
         assert all(one.shape[: x.ndim - 1] == x.shape[1:] for one in maps)
-        library.bind("histogram", x, len(x), x[0].numel(), *maps, table["counts"].shape[-1])()
+        for sample in x:
+            library.bind(moves.histogram, sample.numel(), sample, *maps)()

@@ -1,4 +1,4 @@
-"""The tables with which kernels/blur.cpp applies a `Blur`.
+"""The tables with which `kernels.blur` applies a `Blur`.
 
 A PSF is a sum of terms. Each mixes some rows of the image, and runs one filter along the result.
 A separable PSF needs one term, and a PSF with mirror symmetry one for every two of its rows.
@@ -13,9 +13,11 @@ from torch import Tensor
 from ...operators import Blur
 from ...operators.boundary import extend
 from . import library
+from .kernels import blur as kernels
+from .language import LANES
 
-# Beyond this many multiplications a pixel an FFT is quicker, and sooner if it needs no padding.
-MOST_TAPS = {"periodic": 180, "reflect": 360, "zero": 360}
+# By the PSF's number of axes: beyond this many multiplications a pixel, an FFT is quicker.
+MOST_TAPS = {1: 400, 2: 100, 3: 200}
 
 
 @dataclass(frozen=True)
@@ -66,19 +68,24 @@ class Pass:
         (terms, size), (*shape, width) = self.filters.shape, x.shape[-self.mixes.ndim :]
         rows, before, after = math.prod(shape), (size - 1) // 2, size // 2
         starts, sources, weights = self._rows(tuple(shape), adjoint)
-        length = width + 2 * (before + after)
+        spare = 2 * LANES * max(-(-after // LANES), 1)
+        length = -(-width // LANES) * LANES + 2 * spare
         term, tap = self.filters.nonzero(as_tuple=True)
         places = term * length + (tap - after if adjoint else after - tap)
         inside = self._extended((width,), (size,))
         outside = torch.arange(-before, width + after, device="cpu")
         edge = (inside >= 0) & (inside != outside)
         return library.bind(
-            "blur",
-            *(x, out, x.numel() // (rows * width), rows, width, adjoint),
+            kernels.blur,
+            x.numel() // width,
+            *(x, out, rows, width),
             *(terms, starts, sources * width, weights),
             *(len(tap), places, self.filters[term, tap]),
-            *(before, after, int(edge.sum()), outside[edge], inside[edge]),
-            *library.scratch(x, (terms + 1) * length),
+            *(spare, length, int(edge.sum()), outside[edge], inside[edge]),
+            room=(terms + 1) * length,
+            grain=1,
+            adjoint=adjoint,
+            held=next(n for n in (8 * LANES, 4 * LANES, LANES, 1) if n <= width),
         )
 
 
@@ -92,4 +99,4 @@ def passes(blur: Blur) -> list[Pass]:
         found = [Pass.of(factor, blur.boundary) for factor in depth]
         found.append(Pass(down[None, ..., 0], across.view(1, -1), blur.boundary))
     taps = sum(int(one.mixes.count_nonzero() + one.filters.count_nonzero()) for one in found)
-    return found if taps <= MOST_TAPS[blur.boundary] else []
+    return found if taps <= MOST_TAPS[blur.psf.ndim] else []

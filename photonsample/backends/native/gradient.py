@@ -1,14 +1,21 @@
 """A TV posterior's gradient, as a fixed list of calls."""
 
+import functools
+
 import torch
 from torch import Tensor
 
-from ...likelihoods import Binomial, Geometric, Likelihood, Poisson
+from ...likelihoods import Camera, Likelihood, Poisson
+from ...likelihoods.saturation import Ceiling
+from ...operators import Operator
+from ...operators.stacked import Stacked
 from ...posterior import Posterior
 from ...priors.scales import SOFTENING
-from ...priors.smooth import BENDING, SmoothTV
+from ...priors.smooth import SmoothTV
 from ...priors.variation import Variation
 from . import library
+from .kernels import likelihood as data_kernels
+from .kernels import variation
 from .library import Call
 from .operator import Planned
 
@@ -27,49 +34,63 @@ def _image(posterior: Posterior, u: Tensor) -> tuple[list[Call], Tensor, Stretch
         4: (u, 0.0, 0.0, 4 * factor),
         0: (x, factor, 1.0, 0.0),
     }
-    return [library.bind("image", u, x, u.numel(), power, factor)], x, stretches[power]
+    call = library.bind(data_kernels.image, u.numel(), u, x, factor, power=power)
+    return [call], x, stretches[power]
 
 
-def _by_rows(values: Tensor, counts: Tensor) -> tuple[Tensor, int]:
-    """A number or a map as rows of the data, and the stride between them."""
-    width = counts.shape[-1]
-    if values.numel() == 1:
-        return values.reshape(1).repeat(width), 0
-    return values.expand_as(counts).contiguous(), width
+def _slopes(data: Likelihood, signal: Tensor, out: Tensor) -> list[Call]:
+    assert signal.shape[1:] == data.counts.shape
+    model, arrays = "poisson" if isinstance(data, Poisson) else "detections", [data.counts]
+    if isinstance(data, Camera):
+        model, arrays = "camera", [array for pair in data.poles() for array in pair]
+    maps = [x.expand_as(data.counts) if x.ndim else x for x in (data.trials, data.offset)]
+    shared = [*(x.contiguous() for x in maps), float(data.least), *(x.contiguous() for x in arrays)]
+    options = {"model": model, "maps": tuple(bool(x.ndim) for x in maps)}
+    calls = [
+        library.bind(data_kernels.slope, one.numel(), one, own, *shared, **options)  # type: ignore[arg-type]
+        for one, own in zip(signal, out, strict=True)
+    ]
+    if data.ceiling is None:
+        return calls
+    return [functools.partial(_with_ceiling, data, data.ceiling, signal, out, calls)]
 
 
-def _slope(likelihood: Likelihood, signal: Tensor, out: Tensor) -> Call:
-    if type(likelihood) not in (Poisson, Binomial, Geometric) or likelihood.full is not None:
-        return lambda: out.copy_(
-            likelihood.slope(
-                signal.clamp_min(0).add_(likelihood.offset).clamp_min_(likelihood.least)
-            )
-        )
-    counts, width = likelihood.counts.contiguous(), signal.shape[-1]
-    assert signal.shape[1:] == counts.shape
-    return library.bind(
-        "slope",
-        *(signal, out, len(signal), counts.numel() // width, width),
-        *(type(likelihood) is Poisson, counts),
-        *_by_rows(likelihood.trials, counts),
-        *_by_rows(likelihood.offset, counts),
-        likelihood.least,
-    )
+def _with_ceiling(data: Likelihood, ceiling: Ceiling, signal: Tensor, out: Tensor, calls: list[Call]) -> None:
+    """The saturated pixels are few, and are left to PyTorch."""
+    offset = data.offset.expand_as(data.counts).take(ceiling.places)
+    rate = signal.flatten(1)[:, ceiling.places].clamp_min_(0).add_(offset).clamp_min_(data.least)
+    library.in_turn(calls)
+    out.flatten(1)[:, ceiling.places] = ceiling.slope(rate, rate)
 
 
 def _variation(
     prior: Variation, u: Tensor, out: Tensor, stretch: Stretch, knee: Knee, virials: Tensor
-) -> Call:
-    """The call that applies the chain rule to `out`, and adds the prior's gradient."""
-    depth, height, width = (1, 1, *u.shape[1:])[-3:]
-    shared: list[Tensor | float] = [out, len(u), depth, height, width, *stretch, prior.weight]
-    factors = u.new_tensor([0, 0, *prior.factors][-3:])
-    if isinstance(prior, SmoothTV):
-        maps = [torch.empty_like(u) for _ in range(3)]
-        own: tuple[Tensor | float, ...] = (knee[0], BENDING, factors.square(), virials, *maps)
-        return library.bind("add_smooth_tv", u, *shared, *own, *library.scratch(u, width))
-    scratch = library.scratch(u, ((height if depth > 1 else 1) + 3) * width + 1)
-    return library.bind("add_tv", u, *shared, u.new_tensor(knee), factors, virials, *scratch)
+) -> tuple[list[Call], list[Call]]:
+    """The calls up to the virial; and those that apply the chain rule to `out` and add the rest."""
+    pull, grid = torch.empty_like(u), (torch.tensor(u.shape[1:]), u.new_tensor(prior.factors).square())
+
+    def bind(kernel: library.Kernel, source: Tensor, *others: Tensor | float, **options: int) -> Call:
+        return library.bind(kernel, len(virials), source, *grid, *others, axes=u.ndim - 1, **options)
+
+    if not isinstance(prior, SmoothTV):
+        first = bind(variation.tv_pull, u, prior.weight, u.new_tensor(knee), pull, virials)
+        return [first], [bind(variation.gather, u, pull, pull, out, *stretch, bent=False)]
+    bend, inverse, room = torch.empty_like(u), torch.empty_like(u), u.shape[-1]
+    return [
+        bind(variation.roughness, u, prior.weight, pull, bend),
+        bind(variation.pool, pull, inverse, virials, u.new_tensor(knee), room=room, inverse=True),
+    ], [
+        bind(variation.pool, inverse, pull, bend, prior.weight, room=room, inverse=False),
+        bind(variation.gather, u, pull, bend, out, *stretch, bent=True),
+    ]
+
+
+def planned(likelihood: Likelihood, like: Tensor) -> tuple[Operator, list[Planned]]:
+    """What stands in for the likelihood's operator, and for that of each observation."""
+    plans = [Planned(part.operator, like) for part in likelihood.parts()]
+    if isinstance(likelihood.operator, Stacked):
+        return Stacked(plans, likelihood.operator.shapes), plans
+    return plans[0], plans
 
 
 class Gradient:
@@ -78,19 +99,22 @@ class Gradient:
     def __init__(self, posterior: Posterior, u: Tensor, knee: Knee) -> None:
         prior, self.u = posterior.prior, u
         assert isinstance(prior, Variation)
-        self.operator = Planned(posterior.likelihood.operator, u)
-        image, x, stretch = _image(posterior, u)
-        forward, signal = self.operator.plan(x, adjoint=False)
-        slopes = signal if forward else self.operator.spare(x.shape)
-        backward, self.out = self.operator.plan(slopes, adjoint=True)
-        self._virials = u.new_empty(u.numel() // u.shape[-1])
-        self._add_tv = _variation(prior, u, self.out, stretch, knee, self._virials)
-        slope = _slope(posterior.likelihood, signal, slopes)
-        self._calls = [*image, *forward, slope, *backward, self._add_tv]
+        self.operator, plans = planned(posterior.likelihood, u)
+        self._calls, x, stretch = _image(posterior, u)
+        outs = []
+        for part, plan in zip(posterior.likelihood.parts(), plans, strict=True):
+            forward, signal = plan.plan(x, adjoint=False)
+            slopes = signal if forward else plan.spare(x.shape)
+            backward, out = plan.plan(slopes, adjoint=True)
+            self._calls += [*forward, *_slopes(part, signal, slopes), *backward]
+            outs.append(out)
+        self.out, self._virials = outs[0], u.new_empty(u.numel() // u.shape[-1])
+        self._measures, rest = _variation(prior, u, self.out, stretch, knee, self._virials)
+        self._calls += [functools.partial(self.out.add_, other) for other in outs[1:]]
+        self._calls += self._measures + rest
 
     def __call__(self) -> Tensor:
-        for call in self._calls:
-            call()
+        library.in_turn(self._calls)
         return self.out
 
     def at(self, u: Tensor) -> Tensor:
@@ -100,5 +124,5 @@ class Gradient:
 
     def virial(self) -> Tensor:
         """`Prior.virial`, at `u`."""
-        self._add_tv()
+        library.in_turn(self._measures)
         return self._virials.sum() / self.u.numel()

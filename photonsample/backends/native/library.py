@@ -1,115 +1,145 @@
-"""Building the C++ kernels, keeping the build, and calling it on tensors."""
+"""Compiling kernels for this processor, and calling them on tensors."""
 
-import contextlib
 import ctypes
 import functools
-import hashlib
 import os
-import platform
-import shlex
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
+import struct
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
+from llvmlite import ir
 from torch import Tensor
 
-from ...support.archive import replacing
+from ...support.threads import count as thread_count
 from ..base import Unavailable
+from .language import INDEX, LANES, REAL, Code, Pointer, Value
 
 Call = Callable[[], object]
+Kernel = Callable[..., None]  # of (code, first, end, *arguments, **options)
 
-SOURCES = Path(__file__).with_name("kernels")
-FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
-FEWEST_SHARED = 16_384  # pixels; below this, waking a second thread costs more than it saves
-
-
-def _commands() -> list[list[str]]:
-    """How to build, best first: with threads, and then without."""
-    command = [*shlex.split(os.environ.get("CXX") or "c++"), *FLAGS]
-    if torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512"):
-        command += ["-mavx2", "-mfma"]
-    # Only GCC on Linux is known to share its OpenMP threads with PyTorch.
-    threads = ["-fopenmp", "-fopenmp-simd"] if sys.platform == "linux" else ["-fopenmp-simd"]
-    return [[*command, option] for option in threads]
+FEWEST_SHARED = 2**18  # pixels; below this, waking a second thread costs more than it saves
+ELEMENTS = {torch.float32: REAL, torch.int64: INDEX}
+ELEMENTS |= {torch.int16: ir.IntType(16), torch.int8: ir.IntType(8)}
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+_compiling = threading.Lock()
 
 
-def _build(commands: list[list[str]], target: Path) -> None:
-    source = "".join(f'#include "{path.name}"\n' for path in sorted(SOURCES.glob("*.cpp")))
-    with replacing(target) as partial:
-        for command in commands:
-            words = [*command, "-I", str(SOURCES), "-o", str(partial), "-x", "c++", "-"]
-            try:
-                done = subprocess.run(words, input=source.encode(), capture_output=True)
-            except OSError:
-                raise Unavailable(
-                    f"there is no C++ compiler called {command[0]}. Install one, or set CXX."
-                ) from None
-            if done.returncode == 0:
-                return
-        lines = done.stderr.decode(errors="replace").splitlines()
-        cause = next((line for line in lines if "error" in line), f"status {done.returncode}")
-        raise Unavailable(f"{command[0]} failed with {cause}")
+def _written(kernel: Kernel, kinds: tuple[Any, ...], options: dict[str, Any]) -> str:
+    """A function of a table of its arguments, and of the range of work to do."""
+    module = ir.Module()
+    signature = ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), INDEX, INDEX])
+    function = ir.Function(module, signature, "kernel")
+    code = Code(ir.IRBuilder(function.append_basic_block()))
+    table, arguments = Pointer(code, function.args[0], INDEX), list[Any]()
+    for place, kind in enumerate(kinds):
+        if kind in ELEMENTS:
+            address = code.build.inttoptr(table[place].value, ELEMENTS[kind].as_pointer())
+            arguments.append(Pointer(code, address, ELEMENTS[kind]))
+        elif kind is float:
+            arguments.append(table[place].cast("bitcast", ir.DoubleType()).cast("fptrunc", REAL))
+        else:
+            arguments.append(table[place])
+    body = function.append_basic_block()
+    code.build.branch(body)
+    code.build.position_at_end(body)
+    kernel(code, *(Value(code, end) for end in function.args[1:]), *arguments, **options)
+    code.build.ret_void()
+    return str(module)
 
 
-def _open(commands: list[list[str]], target: Path) -> ctypes.CDLL:
+def target() -> tuple[str, str]:
+    """The processor's name and features, as LLVM knows them."""
+    from llvmlite import binding
+
     try:
-        return ctypes.CDLL(str(target))
-    except OSError:  # not built yet, or built for another system that shares the folder
-        target.parent.mkdir(parents=True, exist_ok=True)
-        _build(commands, target)
-        return ctypes.CDLL(str(target))
+        return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # some systems do not list the features
+        return binding.get_host_cpu_name(), ""
 
 
 @functools.cache
-def attempt() -> ctypes.CDLL | str:
-    """The kernels, from the user's cache folder if they were built before; or what went wrong."""
-    commands = _commands()
-    texts = [path.read_bytes() for path in sorted(SOURCES.glob("*.?pp"))]
-    key = hashlib.sha256(repr([commands, platform.machine(), texts]).encode()).hexdigest()
-    name = f"kernels-{key[:16]}.so"
+def compiled(kernel: Kernel, kinds: tuple[Any, ...], options: tuple[Any, ...]) -> Any:
+    """It takes a few hundredths of a second, so nothing is kept on disk."""
+    text = _written(kernel, kinds, dict(options))
     try:
-        with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            return _open(commands, cache.absolute() / "photonsample" / name)
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            return _open(commands, Path(folder) / name)
-    except (OSError, Unavailable) as error:
-        return str(error)
+        from llvmlite import binding
 
-
-def load() -> ctypes.CDLL:
-    """The kernels. A build that has failed is not tried again."""
-    if isinstance(outcome := attempt(), str):
-        raise Unavailable(outcome)
-    return outcome
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        name, features = target()
+        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+            name, features, opt=2, jit=True
+        )
+        module = binding.parse_assembly(text)
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()  # the code is already vectorised, and needs little else
+        tuning = binding.create_pipeline_tuning_options()
+        passes.run(module, binding.create_pass_builder(machine, tuning))
+        engine = binding.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+    except (OSError, RuntimeError) as error:  # such as a system that forbids new code in memory
+        raise Unavailable(str(error) or type(error).__name__) from error
+    function = _SIGNATURE(engine.get_function_address("kernel"))
+    function.engine = engine  # type: ignore[attr-defined]  # owns the code
+    return function
 
 
 def threads(work: Tensor) -> int:
     """How many threads share a pass over this tensor."""
-    return torch.get_num_threads() if work.numel() >= FEWEST_SHARED else 1
+    return thread_count() if work.numel() >= FEWEST_SHARED else 1
 
 
-def scratch(work: Tensor, floats: int) -> tuple[Tensor, int]:
-    """Zeros for each thread, a cache line apart, and the distance between threads' shares."""
-    room = (floats + 31) // 16 * 16
-    return work.new_zeros(threads(work), room), room
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """They sleep when idle, and so never spin against another program. A fork needs its own."""
+    return ThreadPoolExecutor(os.cpu_count())
 
 
-def _argument(value: Tensor | int | float) -> object:
+def _word(value: Tensor | int | float) -> int:
     if isinstance(value, Tensor):
-        if not value.is_cpu or not value.is_contiguous() or value.dtype == torch.float64:
+        if not value.is_cpu or not value.is_contiguous() or value.dtype not in ELEMENTS:
             raise TypeError("A kernel takes contiguous CPU tensors, in float32 if they are real.")
-        pointer = ctypes.c_void_p(value.data_ptr())
-        pointer.owner = value  # type: ignore[attr-defined]  # keeps the memory alive
-        return pointer
-    return ctypes.c_float(value) if isinstance(value, float) else ctypes.c_longlong(value)
+        return value.data_ptr()
+    return struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else value
 
 
-def bind(name: str, first: Tensor, *others: Tensor | int | float) -> Call:
-    """A kernel with its arguments. It sees every later change that is made to them in place."""
-    kernel = load()[name]
-    kernel.restype = None
-    return functools.partial(kernel, *map(_argument, (threads(first), first, *others)))
+def bind(
+    kernel: Kernel, count: int, *arguments: Tensor | int | float, room: int = 0, grain: int = LANES, **options: Hashable
+) -> Call:
+    """A kernel with its arguments. It sees every later change that is made to them in place.
+
+    Threads share out `count` items of work, in multiples of `grain`, so that their number does not
+    change the result. With `room`, each gets that many zeros of its own, as a last argument. The
+    kernel is compiled anew for each set of `options`.
+    """
+    work = next(value for value in arguments if isinstance(value, Tensor))
+    parts = min(threads(work), count)
+    cuts = [count * part // parts // grain * grain for part in range(parts)] + [count]
+    calls = []
+    for first, end in zip(cuts, cuts[1:], strict=False):
+        own = (*arguments, work.new_zeros(room, dtype=torch.float32)) if room else arguments
+        table: Any = (ctypes.c_int64 * len(own))(*map(_word, own))
+        table.owners = own  # keeps their memory alive
+        kinds = tuple(v.dtype if isinstance(v, Tensor) else type(v) for v in own)
+        with _compiling:
+            function = compiled(kernel, kinds, tuple(options.items()))
+        calls.append(functools.partial(function, table, first, end))
+    return calls[0] if parts == 1 else functools.partial(_together, calls)
+
+
+def in_turn(calls: list[Call]) -> None:
+    """Make each call."""
+    for call in calls:
+        call()
+
+
+def _together(calls: list[Any]) -> None:
+    waiting = [_helpers(os.getpid()).submit(call) for call in calls[1:]]
+    try:
+        calls[0]()
+    finally:
+        for one in waiting:
+            one.result()

@@ -10,6 +10,8 @@ from torch import Tensor
 from ...operators import Blur, Exposure, Identity, Mask, Operator
 from ...operators.base import Composition
 from . import blur
+from . import library
+from .fourier import Convolution
 from .library import Call
 
 
@@ -40,6 +42,8 @@ def _stages(operator: Operator, like: Tensor) -> list[Stage]:
         return [Stage(functools.partial(_multiplying, operator.factor), like.shape, like.shape)]
     if type(operator) is Blur and (passes := blur.passes(operator)):
         return [Stage(one.bind, like.shape, like.shape) for one in passes]
+    if type(operator) is Blur and Convolution.suits(operator, like):
+        return [Stage(Convolution(operator, like).bind, like.shape, like.shape)]
     after = operator(torch.zeros_like(like)).shape
     return [Stage(functools.partial(_through_torch, operator), like.shape, after)]
 
@@ -78,8 +82,7 @@ class Planned(Operator):
             self.plans[adjoint] = (source, *self.plan(source, adjoint))
         source, calls, out = self.plans[adjoint]
         source.copy_(x)
-        for call in calls:
-            call()
+        library.in_turn(calls)
         return out.clone()
 
     def forward(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .smoothing import noise_gain, smooth
+from .smoothing import Smooth, noise_gain, smooth
 
 SCALES = {2: (0.0, 0.8, 1.7, 4.0, 10.0), 3: (0.0, 0.7, 1.3, 2.5, 5.0)}  # of Gaussians, in pixels
 
@@ -47,14 +47,14 @@ class Spread:
             for share, scale in zip(shares, self.scales, strict=True)
         ]
 
-    def times(self, x: Tensor) -> Tensor:
+    def times(self, x: Tensor, smooth: Smooth = smooth) -> Tensor:
         """The covariance matrix, applied to x."""
         total = torch.zeros_like(x)
         for size, scale in zip(self.sizes, self.scales, strict=True):
             total.addcmul_(size, smooth(size * x, scale * 2**0.5, self.axes))
         return total
 
-    def draw(self, generator: torch.Generator) -> Tensor:
+    def draw(self, generator: torch.Generator, smooth: Smooth = smooth) -> Tensor:
         """A Gaussian field with this covariance."""
         total, noise = torch.zeros_like(self.variance), torch.empty_like(self.variance)
         for size, scale in zip(self.sizes, self.scales, strict=True):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...support import threads
 from .. import weights
 from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
 from .belief import SCALES, Belief
@@ -39,15 +40,19 @@ class PoissonNetwork(nn.Module):
         features = []
         for fine, coarse, gain in zip(roots, roots[1:], gains, strict=False):
             change = (fine - coarse) * gain**-0.5
-            features.append(change.abs().log1p().copysign(change) * 2)
+            features.append((change.abs() + 1).log().copysign(change) * 2)
         features += [roots[k].log() * 0.5 for k in (0, 1, 2, 4)]
-        return torch.stack(features, 1)
+        return torch.stack([feature.to(self.head.weight.dtype) for feature in features], 1)
+
+    def _convolve(self, hidden: Tensor) -> Tensor:
+        outputs: Tensor = self.tail(self.body(self.head(hidden)))
+        return outputs.contiguous()
 
     def forward(self, counts: Tensor) -> Belief:
         copies = [smooth(counts, scale, self.axes) for scale in self.scales]
-        features = self._features(copies).to(self.head.weight.dtype)
+        features = self._features(copies)
         hidden = fold(even(features)).contiguous(memory_format=ORDERS[self.axes])
-        outputs, count = self.tail(self.body(self.head(hidden))), len(copies)
+        outputs, count = threads.shared(self._convolve, hidden), len(copies)
         fine = self.unfold(outputs[:, :-count].contiguous()).contiguous()
         fine = cropped(fine, features).to(counts.dtype)
         odds = fine[:, :count].clamp(-30, 30).exp()

@@ -1,24 +1,32 @@
 """Gaussian smoothing as small matrix products along each axis, which beat a convolution."""
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 WHOLE = 192  # a longer axis is done in bands, to skip the matrix's zeros
 BAND = 64
+Smooth = Callable[[Tensor, float, int], Tensor]  # `smooth`, or a back end's twin of it
+
+
+def taps(width: float) -> Tensor:
+    """The Gaussian's weights."""
+    reach = int(4 * width + 0.5)
+    weights = torch.exp(-0.5 * (torch.arange(-reach, reach + 1).double() / width) ** 2)
+    return weights / weights.sum()
 
 
 def _rows(size: int, width: float, start: int, stop: int) -> tuple[int, Tensor]:
     """Some rows of the smoothing matrix for mirrored ends, from their first column that counts."""
-    reach = int(4 * width + 0.5)
-    offsets = torch.arange(-reach, reach + 1)
-    taps = torch.exp(-0.5 * (offsets.double() / width) ** 2)
+    weights = taps(width)
+    offsets = torch.arange(len(weights)) - len(weights) // 2
     places = (torch.arange(start, stop)[:, None] + offsets) % (2 * size)
     places = torch.minimum(places, 2 * size - 1 - places)
     first, last = int(places.min()), int(places.max())
-    rows = taps.new_zeros(stop - start, last - first + 1)
-    return first, rows.scatter_add_(1, places - first, (taps / taps.sum()).expand_as(places))
+    rows = weights.new_zeros(stop - start, last - first + 1)
+    return first, rows.scatter_add_(1, places - first, weights.expand_as(places))
 
 
 @functools.lru_cache(maxsize=256)

@@ -48,7 +48,8 @@ class Denoiser(nn.Module):
     def once(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         """One pass of the network, as training and sampling use it."""
         batch, channels, height, width = x.shape
-        sigma = torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
+        if not isinstance(sigma, float):  # a float goes along with each kernel, with no copy
+            sigma = torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
         padded = (x / sigma).reshape(batch * channels, 1, height, width)
         for axis in (-2, -1):
             padded = extend(padded, axis, 0, -padded.shape[axis] % STRIDE, "reflect")
