@@ -1,6 +1,6 @@
 """Time every sampler, its peers and the default call. Prints the tables of docs/performance.md.
 
-    python scripts/benchmark.py [--device cuda] [--parts steps accuracy default sizes]
+    python scripts/benchmark.py [--device cuda] [--parts steps psfs accuracy default sharing sizes]
 
 Run nothing else meanwhile. Times are also given in yardsticks: one torch.randn of 256 x 256.
 """
@@ -12,21 +12,24 @@ import math
 import os
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import torch
-from common import references
+from common import references, scenes
 from common.markdown import row, table
 
 import photonsample as ps
+from photonsample.inference.pilots import sparing_threads
 from photonsample.run.loop import Run
 from photonsample.run.plan import Extras, Plan
 from photonsample.run.ranks import Ranks
 from photonsample.samplers import SAMPLERS
+from photonsample.stats.metrics import psnr
 
 TARGET = 0.15  # mean error
 # Each shape, and the lengths of run at which its memory is measured.
@@ -34,7 +37,6 @@ SHAPES = {
     (256, 256): (),
     (1024, 1024): (200, 2000),
     (64, 128, 128): (200, 2000),
-    (4096, 4096): (40,),
 }
 
 
@@ -51,6 +53,11 @@ def seconds(work: Callable[[], object], device: str, least: float = 0.25, rounds
             torch.accelerator.synchronize()
         times.append((time.perf_counter() - begun) / calls)
     return sorted(times)[rounds // 2]
+
+
+def yardstick(device: str) -> float:
+    """Taken anew beside each measurement, because a shared machine's speed drifts."""
+    return seconds(lambda: torch.randn(256, 256, device=device), device, least=0.1)
 
 
 def planned(posterior: ps.Posterior, name: str, gradients: int) -> Run:
@@ -71,7 +78,9 @@ def sampling(posterior: ps.Posterior, name: str, compile: bool) -> Run:
 
 def per_gradient(run: Run, compile: bool, device: str, **options: float) -> float:
     """Seconds, with noise and statistics."""
-    return seconds(lambda: run.block(compile), device, **options) / (run.stride * run.chain.cost)
+    with sparing_threads(run.chain.posterior.likelihood, [run.prior]):
+        block = seconds(lambda: run.block(compile), device, **options)
+    return block / (run.stride * run.chain.cost)
 
 
 def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, float]:
@@ -110,15 +119,15 @@ def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, f
     return found
 
 
-def steps(device: str, yardstick: float, models: list[str]) -> None:
+def steps(device: str, models: list[str]) -> None:
     """The cost of a gradient."""
-    peers = {}
+    peers, unit = {}, yardstick(device)
     if "poisson" in models and importlib.util.find_spec("deepinv"):
         peers = deepinv_seconds(references.load("poisson"), device)
     rival = min((each for name, each in peers.items() if "prox" in name), default=None)
     table("Data", "Sampler", "Eager, ms", "Compiled, ms", "Yardsticks", "deepinv's prox ÷ ours")
     for name, each in peers.items():
-        row("poisson", name, f"{each * 1e3:.1f}", "", f"{each / yardstick:.0f}", "")
+        row("poisson", name, f"{each * 1e3:.1f}", "", f"{each / unit:.0f}", "")
     for model in models:
         reference = references.load(model)
         posterior = ps.Posterior(reference.likelihood, ps.TV(reference.weight)).to(device)
@@ -127,8 +136,36 @@ def steps(device: str, yardstick: float, models: list[str]) -> None:
                 per_gradient(sampling(posterior, name, c), c, device) for c in (False, True)
             )
             ratio = f"{rival / fast:.0f}" if rival and model == "poisson" else ""
-            times = (f"{value:.2f}" for value in (eager * 1e3, fast * 1e3, fast / yardstick))
+            times = (
+                f"{value:.2f}" for value in (eager * 1e3, fast * 1e3, fast / yardstick(device))
+            )
             row(model, name, *times, ratio)
+
+
+def psfs(device: str) -> None:
+    """The cost of a gradient of TV under each PSF, and with a camera."""
+    truth, radius = references.load("poisson").truth, np.hypot(*np.mgrid[-10:11, -10:11])
+    moffat, box = (1 + (radius / 2.2) ** 2) ** -2.0, np.ones((5, 5))
+    kernels = {
+        "Box, 5 × 5": box,
+        "The same, in a frame of zeros 129 wide": np.pad(box, 62),
+        "Gaussian, 13 × 13": scenes.gaussian_psf(2),
+        "Moffat, 21 × 21": moffat,
+        "No structure, 65 × 65": np.random.default_rng(0).random((65, 65)),
+        "No structure, 129 × 129": np.random.default_rng(0).random((129, 129)),
+        "Box, 5 × 5, on a camera": box,
+    }
+    table("PSF", "Yardsticks, periodic", "Yardsticks, reflecting")
+    for name, psf in kernels.items():
+        costs = []
+        for boundary in ("periodic", "reflect"):
+            blur = ps.Blur(psf / psf.sum(), boundary)
+            known = {"gain": 1, "offset": 0, "read_noise": 1} if "camera" in name else {}
+            kind = ps.Camera if known else ps.Poisson
+            data = kind(kind.simulate(truth, blur, seed=0, **known), blur, **known)
+            run = sampling(ps.Posterior(data, ps.TV(5.0)).to(device), "kinetic", True)
+            costs.append(f"{per_gradient(run, True, device) / yardstick(device):.2f}")
+        row(name, *costs)
 
 
 def accuracy(device: str) -> None:
@@ -174,31 +211,72 @@ def default_call(device: str, compile: bool | None, prior: str, level: float, bl
     if (level, blur) != (1, True):
         counts = ps.Poisson.simulate(level * reference.truth, operator, seed=0)
         likelihood = ps.Poisson(counts, operator)
+    begun = time.perf_counter()
     result = ps.reconstruct(
         likelihood, prior, seed=0, device=device, progress=False, compile=compile
     )
-    return {"prior": result.prior, "converged": result.converged}
+    score = psnr(result.mean.cpu(), level * reference.truth)
+    return {"prior": result.prior, "psnr": score, "seconds": time.perf_counter() - begun}
 
 
-def default(device: str, yardstick: float) -> None:
+def rival(device: str, iterations: int) -> dict:
+    """scikit-image's Richardson-Lucy on the Poisson reference, with the border wrapped for it."""
+    from skimage.restoration import richardson_lucy
+
+    reference = references.load("poisson")
+    counts, psf = reference.likelihood.counts.numpy(), reference.likelihood.operator.psf.numpy()
+    begun = time.perf_counter()
+    image = richardson_lucy(np.pad(counts, 16, "wrap"), psf, iterations, clip=False)[16:-16, 16:-16]
+    took = time.perf_counter() - begun
+    return {"prior": "", "psnr": psnr(torch.from_numpy(image), reference.truth), "seconds": took}
+
+
+def default(device: str) -> None:
     """The default call in a new process, from its start to its exit."""
-    table("Call", "Seconds", "Yardsticks", "Prior", "Converged")
+    table("Call", "Seconds", "Of that, in the call", "Yardsticks", "Prior", "PSNR, dB")
     plain = {"ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
+    best = max(range(1, 11), key=lambda iterations: rival(device, iterations)["psnr"])
     calls = {
-        "The default, with a cold cache": ((None, "auto", 1, True), {}),
-        "The default": ((None, "auto", 1, True), {}),
-        "With no blur": ((None, "auto", 1, False), {}),
-        "At 100 photons a pixel": ((None, "auto", 100, True), {}),
-        "At 10,000 photons a pixel": ((None, "auto", 10_000, True), {}),
-        "With AVX2 alone, so no bfloat16": ((None, "auto", 1, True), plain),
-        "With `compile=False`": ((False, "auto", 1, True), {}),
-        '`prior="auto-tv"`': ((None, "auto-tv", 1, True), {}),
+        "The default": (("default_call", None, "auto", 1, True), {}),
+        "With no compiler on the PATH": (("default_call", None, "auto", 1, True), {"PATH": ""}),
+        "With no blur": (("default_call", None, "auto", 1, False), {}),
+        "At 100 photons a pixel": (("default_call", None, "auto", 100, True), {}),
+        "At 10,000 photons a pixel": (("default_call", None, "auto", 10_000, True), {}),
+        "With PyTorch held to AVX2, so no bfloat16": (
+            ("default_call", None, "auto", 1, True),
+            plain,
+        ),
+        "With `compile=False`": (("default_call", False, "auto", 1, True), {}),
+        '`prior="auto-tv"`': (("default_call", None, "auto-tv", 1, True), {}),
+        f"scikit-image's Richardson–Lucy, at its best of {best} iteration(s)": (
+            ("rival", best),
+            {},
+        ),
+        "The same, at its default of 50": (("rival", 50), {}),
     }
-    with tempfile.TemporaryDirectory() as cache:
-        caches = {"TORCHINDUCTOR_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
-        for name, (arguments, environment) in calls.items():
-            took, found = child(device, "default_call", *arguments, **caches, **environment)
-            row(name, f"{took:.1f}", f"{took / yardstick:,.0f}", found["prior"], found["converged"])
+    for name, (task, environment) in calls.items():
+        before, (took, found) = yardstick(device), child(device, *task, **environment)
+        cost = f"{took / (before + yardstick(device)) * 2:,.0f}"
+        row(
+            name,
+            f"{took:.1f}",
+            f"{found['seconds']:.2f}",
+            cost,
+            found["prior"],
+            f"{found['psnr']:.2f}",
+        )
+
+
+def sharing(device: str) -> None:
+    """Two calls at once, each in its own process, beside one alone. Imports are left out."""
+    table("Prior", "Seconds, alone", "Seconds, the slower of two", "Ratio")
+    for prior in ("tv", "auto-tv", "auto"):
+        task = (device, "default_call", None, prior, 1, True)
+        alone = child(*task)[1]["seconds"]
+        with ThreadPoolExecutor(2) as pool:
+            runs = [pool.submit(child, *task) for _ in range(2)]
+        both = max(run.result()[1]["seconds"] for run in runs)
+        row(f'`"{prior}"`', f"{alone:.2f}", f"{both:.2f}", f"{both / alone:.2f}")
 
 
 def blurred(shape: list[int], device: str) -> ps.Poisson:
@@ -247,7 +325,7 @@ def sizes(device: str) -> None:
 
 def main() -> None:
     """Print the tables."""
-    parts = ["steps", "accuracy", "default", "sizes"]
+    parts = ["steps", "psfs", "accuracy", "default", "sharing", "sizes"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -257,21 +335,24 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     if args.task:
         name, *arguments = json.loads(args.task)
-        task = {"default_call": default_call, "peak_memory": peak_memory}[name]
+        task = {"default_call": default_call, "rival": rival, "peak_memory": peak_memory}[name]
         print(json.dumps(task(args.device, *arguments)))
         return
-    yardstick = seconds(lambda: torch.randn(256, 256, device=args.device), args.device)
     print(
         f"PyTorch {torch.__version__} on {args.device}, {torch.get_num_threads()} threads.",
-        f"Yardstick: {yardstick * 1e3:.3f} ms.",
+        f"Yardstick: {yardstick(args.device) * 1e3:.3f} ms.",
     )
     with torch.no_grad():
         if "steps" in args.parts:
-            steps(args.device, yardstick, args.models)
+            steps(args.device, args.models)
+        if "psfs" in args.parts:
+            psfs(args.device)
         if "accuracy" in args.parts:
             accuracy(args.device)
         if "default" in args.parts:
-            default(args.device, yardstick)
+            default(args.device)
+        if "sharing" in args.parts:
+            sharing(args.device)
         if "sizes" in args.parts:
             sizes(args.device)
 

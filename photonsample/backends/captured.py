@@ -58,6 +58,9 @@ class Captured(Backend):
     def made_for(cls, chain: Sampler, gradients: int | None) -> Backend:
         return cls(chain, gradients)
 
+    def noise(self, generator: torch.Generator) -> Tensor:
+        return self.inner.noise(generator)
+
     def step(self, generator: torch.Generator) -> None:
         self.advance(self.noise(generator))
 

@@ -1,12 +1,16 @@
 """From the flags of `reconstruct` to the library's description of the data."""
 
+import contextlib
 import dataclasses
 from argparse import Namespace
 from typing import Any
 
 from ..instrument import Observation, Setup, observe
 from ..instrument.setup import numbers
+from ..support import memory
 from .parser import EACH
+
+SMALLEST_TILE = 64**2  # pixels
 
 
 def files(args: Namespace) -> list[Any]:
@@ -41,12 +45,22 @@ def _setup(args: Namespace, index: int) -> Setup:
 
 
 def gather(args: Namespace) -> Observation:
-    """Read and check the files."""
+    """Read and check the files. One that is to run in tiles stays on disk."""
     setups = [_setup(args, index) for index in range(len(args.data))]
+    chains, job = max(args.chains or 1, 1), {}
     if args.checkpoint and args.checkpoint.is_file():
-        from ..run.checkpoint import first_release_job
+        from ..run.checkpoint import saved_job
 
-        if job := first_release_job(args.checkpoint):  # its files are read as they were then
-            spacing = job["prior"][0][0].get("spacing")
-            setups[0] = dataclasses.replace(setups[0], first_release=True, spacing=spacing)
-    return observe(setups, max(args.chains or 1, 1))
+        job = saved_job(args.checkpoint)
+    if job.get("first_release"):  # its files are read as they were then
+        spacing = job["prior"][0][0].get("spacing")
+        setups[0] = dataclasses.replace(setups[0], first_release=True, spacing=spacing)
+    if len(setups) > 1 or setups[0].bin is not None or setups[0].upsample > 1:
+        return observe(setups, chains)
+    if args.tile is None and not job.get("tiling"):
+        with contextlib.suppress(MemoryError):
+            return observe(setups, chains)
+    memory.require(SMALLEST_TILE, chains)
+    from ..instrument.large import observe_lazily
+
+    return observe_lazily(setups[0])

@@ -228,6 +228,12 @@ def _method_flags(add: Callable[..., object]) -> None:
 def _machine_flags(add: Callable[..., object]) -> None:
     add("--device", metavar="D", help="cpu, cuda, cuda:1 ... (default: cuda if there is one)")
     add(
+        "--tile",
+        type=int,
+        metavar="N",
+        help="run in overlapping tiles of this side (default: only if the job does not fit)",
+    )
+    add(
         "--compile",
         action=argparse.BooleanOptionalAction,
         help="compile the step (default: when the run is long enough to repay it)",

@@ -6,6 +6,7 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -105,6 +106,7 @@ def run(args: Namespace) -> None:
             regions.members(given.shape)
     notes = list(dict.fromkeys(str(n.message) for n in caught if n.category is UserWarning))
     prior, spacing = _prior(args, given.spacing)
+    from ..inference.tiles import Scene
     from ..support import checks
 
     device = checks.device(args.device or default_device())
@@ -112,6 +114,8 @@ def run(args: Namespace) -> None:
         like = outputs.writable(given.source, given.output_shape, args.out)
         for note in notes:
             say(f"Note: {note}", error=True)
+        if isinstance(given.likelihood, Scene):
+            given.likelihood.scratch = args.out
         begun = time.monotonic()
         result = ps.reconstruct(
             given.likelihood,
@@ -126,6 +130,7 @@ def run(args: Namespace) -> None:
             spacing=spacing,
             track={"regions": regions} if regions else None,
             compile=args.compile,
+            tile=args.tile,
             checkpoint=args.checkpoint,
             checkpoint_every=args.checkpoint_every,
         )
@@ -141,10 +146,28 @@ def run(args: Namespace) -> None:
 
 
 def _figure(result: "Result", given: Observation, args: Namespace) -> Any:
+    from ..inference.tiles import Scene
+    from ..inference.tiles.layout import SAMPLE
+
     title = " + ".join(Path(name).name for name in args.data)
     origin = "lower" if given.source.format == "fits" else "upper"
     wcs, spacing = sky.wcs_of(given.source), given.spacing
-    return ps.plot_summary(result, given.likelihood, None, title, origin, wcs=wcs, spacing=spacing)
+    data = given.likelihood
+    if isinstance(data, Scene):  # only the middle of it fits in memory, or in a picture
+        sides = SAMPLE[len(data.shape)]
+        middle = tuple(
+            slice(max(n - s, 0) // 2, min((n + s) // 2, n))
+            for n, s in zip(data.shape, sides, strict=True)
+        )
+        part = data.read(data.count // 2, tuple([piece] for piece in middle))
+        if part is None:
+            raise ValueError("the middle of the image has no data")
+        index: Any = (..., *middle)
+        result = replace(result, mean=result.mean[index], std=result.std[index])
+        if part.shape != data.shape:
+            title += f", from {tuple(piece.start for piece in middle)}"
+        data, wcs = [part] * data.count if given.frames else part, wcs and wcs[middle[-2:]]
+    return ps.plot_summary(result, data, None, title, origin, wcs=wcs, spacing=spacing)
 
 
 def _images(

@@ -76,6 +76,14 @@ def candidates(
     return priors
 
 
+def extra_memory(prior: str | Prior, sampler: Sampler | None) -> int:
+    """The most that any prior that the argument stands for needs, as `Prior.extra_memory`."""
+    if isinstance(prior, Prior):
+        return prior.extra_memory
+    kind = "learned" if prior == "auto" and sampler is None else prior
+    return int(getattr(PRIORS.get(kind) if isinstance(kind, str) else None, "extra_memory", 0))
+
+
 def _learnable(likelihood: Likelihood) -> bool:
     # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.

@@ -26,6 +26,11 @@ def _shortest(tensors: list[Tensor], axis: int) -> Tensor:
     return torch.stack([thin(tensor, length, axis) for tensor in tensors], axis + 1)
 
 
+def stacked_traces(frames: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Shaped (chains, draws, frames, ...)."""
+    return {name: _shortest([one[name] for one in frames], 1) for name in frames[0]}
+
+
 def stack(frames: list[Result]) -> Result:
     """Maps gain a first axis, and the prior and the weight become lists."""
     first = frames[0]
@@ -47,7 +52,7 @@ def stack(frames: list[Result]) -> Result:
         seed=first.seed,
         warnings=[f"Frame {i}: {note}" for i, one in enumerate(frames) for note in one.warnings],
         details={**instrument, "frames": [frame.details for frame in frames]},
-        traces={key: _shortest([one.traces[key] for one in frames], 1) for key in first.traces},
+        traces=stacked_traces([one.traces for one in frames]),
         histogram={k: torch.stack([one.histogram[k] for one in frames]) for k in first.histogram},
         samples=_shortest(samples, 0) if samples else None,
     )

@@ -74,7 +74,7 @@ def _advice(found: Sampled, sampler: Sampler, prior: Prior) -> str:
     if not found.settled:
         causes.append("the prior's weight had not settled")
         remedies.append("give the prior a weight")
-    if not isinstance(sampler, Kinetic):
+    if not isinstance(sampler, Kinetic) and not isinstance(prior, Learned):
         remedies.append('use sampler="kinetic"')
     why, what = "; ".join(causes), ", or ".join(remedies)
     return f"Not converged after {found.gradients} gradients: {why}. {what}."

@@ -62,7 +62,9 @@ class Pilot:
     isolation: float = 0.0  # of its mean; measured only on the log scale
 
 
-def sparing_threads(likelihood: Likelihood, priors: Sequence[Prior]) -> AbstractContextManager[None]:
+def sparing_threads(
+    likelihood: Likelihood, priors: Sequence[Prior]
+) -> AbstractContextManager[None]:
     """`threads.held_back`, if the operations are short and none of them is the user's own."""
     ours = all(type(p) in (TV, SmoothTV) or (isinstance(p, Learned) and p.is_ours) for p in priors)
     short = likelihood.counts.is_cpu and math.prod(likelihood.shape) <= SHORT

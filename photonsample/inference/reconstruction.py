@@ -1,7 +1,6 @@
 """The one call: check the arguments, run the job, and report."""
 
 import contextlib
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from .. import samplers
 from ..likelihoods import Likelihood
-from ..posterior import placed
 from ..priors import Learned, Prior
 from ..run.checkpoint import Checkpoint
 from ..run.plan import Extras, Function
@@ -21,15 +19,15 @@ from ..samplers import Sampler
 from ..support import checks, memory
 from ..support.archive import FilePath, Tree
 from ..support.checks import Array
-from .choose import LEARNED_BUDGET, candidates
-from .frames import as_frames, stack
+from .choose import LEARNED_BUDGET, candidates, extra_memory
+from .data import Data
 from .result import Result
 from .settings import Settings
-from .stages import solve
+from .tiles import Scene
 
 
 def reconstruct(
-    likelihood: Likelihood | Sequence[Likelihood],
+    likelihood: Likelihood | Sequence[Likelihood] | Scene,
     prior: str | Prior = "auto",
     sampler: str | Sampler = "auto",
     gradients: int | None = None,
@@ -49,6 +47,7 @@ def reconstruct(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     distributed: bool = True,
+    tile: int | None = None,
 ) -> Result:
     """Sample the posterior of the image, and return its mean, error bars and diagnostics.
 
@@ -75,75 +74,72 @@ def reconstruct(
         checkpoint: A file to save the run to, and to resume it from if it exists.
         checkpoint_every: Seconds between saves.
         distributed: Under `torchrun`, share the chains or frames among the processes.
+        tile: Run in overlapping tiles of this side. None does so only if the job does not fit.
     """
-    listed = frames and isinstance(likelihood, Sequence) and len(likelihood) > 0
-    given = [placed(one, device) for one in (likelihood if listed else [likelihood])]  # type: ignore[union-attr, arg-type]
     if frames and (analyse or start is not None):
         raise ValueError("analyse and start take a single image. Pass one frame at a time.")
     if truth is not None and not analyse:
         raise ValueError("truth is only used by the analyses. Pass analyse=True as well.")
+    if not isinstance(track, Mapping | None):
+        raise TypeError('track must be a dictionary, such as {"core": lambda x: x[:8, :8].sum()}.')
     ranks, saved = Ranks.join() if distributed else Ranks(), None
     if checkpoint is not None:
         every = checks.positive(checkpoint_every, "checkpoint_every", or_zero=True)
         saved = Checkpoint(checkpoint, every, ranks)
-        given = [one.as_first_released() for one in given] if saved.first_release else given
-    likelihood, parts = given[0], as_frames(given, listed) if frames else given
-    sharing = 1 if frames else ranks.size
-    chains = sharing if chains is None else checks.integer(chains, "chains")
-    if chains % sharing:
-        raise ValueError(f"chains must be a multiple of the {sharing} processes, not {chains}.")
     method = samplers.resolve(sampler)
     asked = None if sampler == "auto" else method
     gradients = None if gradients is None else checks.integer(gradients, "gradients")
     samples = checks.integer(samples, "samples", 0)
-    place = likelihood.counts.device
-    free = memory.free_on(place)
-    pixels = sum(max(math.prod(one.shape), one.counts.numel()) for one in given)
+    chains = None if chains is None else checks.integer(chains, "chains")
+    tile = None if tile is None else checks.integer(tile, "tile", 8)
+
+    data = Data.of(likelihood, frames, device, bool(saved and saved.first_release))
+    extra = method.extra_memory + extra_memory(prior, asked)
+    sums = all(hasattr(function, "members") for function in (track or {}).values())
+    plain = sums and not (samples or analyse) and start is None
+    if not plain and (tile or data.scene):
+        raise ValueError(
+            "Tiles keep no samples or analyses, take no start, and track only Regions."
+        )
+    if plain:
+        data = data.in_tiles(
+            tile, max((chains or 1) // (1 if tile else ranks.size), 1), extra, ranks, saved
+        )
+    sharing = 1 if frames or data.tiling else ranks.size
+    chains = chains or sharing
+    if chains % sharing:
+        raise ValueError(f"chains must be a multiple of the {sharing} processes, not {chains}.")
+    first, free = data.first(), memory.free_on(data.device)
     # "auto" only considers the learned prior if there is time and memory for it.
     roomy = gradients is None or gradients >= LEARNED_BUDGET * chains
-    roomy &= memory.fits(pixels, chains // sharing, samples, free, Learned.extra_memory)
-    settings = Settings(
-        candidates(prior, spacing, asked, parts[0], roomy),
-        asked,
-        gradients,
-        chains,
-        _image(start, "start", likelihood),
-        Extras(
-            True, _tracked(track, parts[0]), samples, analyse, _image(truth, "truth", likelihood)
-        ),
-    )
+    roomy &= memory.fits(data.pixels(), chains // sharing, samples, free, Learned.extra_memory)
+    functions = dict(track or {}) if data.tiling else _tracked(track, first)
+    extras = Extras(True, functions, samples, analyse, _image(truth, "truth", first))
+    priors = candidates(prior, spacing, asked, first, roomy)
+    settings = Settings(priors, asked, gradients, chains, _image(start, "start", first), extras)
     if settings.gradients is not None and settings.gradients < settings.fewest_gradients():
         raise ValueError(
             f"gradients={gradients} is too few: {chains} {method.name} chain(s) need at least "
             f"{settings.fewest_gradients()}, and thousands to converge."
         )
-    extra = method.extra_memory + max(one.extra_memory for one in settings.priors)
-    memory.require(pixels, chains // sharing, samples, free, extra)
+    extra = method.extra_memory + max(one.extra_memory for one in priors)
+    memory.require(data.pixels(), chains // sharing, samples, free, extra)
 
     if checkpoint is not None or ranks.size > 1:
-        identity = settings.identity(likelihood) | {
-            "seed": seed,
-            "frames": frames,
-            "compile": compile,
-        }
-        if listed:
-            identity["other frames"] = [settings.identity(one) for one in given[1:]]
-        _require_same_job(identity, ranks, place)
+        identity = data.identity(settings) | {"seed": seed, "frames": frames, "compile": compile}
+        _require_same_job(identity, ranks, data.device)
+    del first
     with contextlib.ExitStack() as held:
         if saved:
             held.enter_context(saved.claimed(identity | {"processes": ranks.size}))
-        runner = Runner(seed, place, ranks, progress, compile, saved)
+        runner = Runner(seed, data.device, ranks, progress, compile, saved)
         held.enter_context(runner.running())
-        if frames:
-            names = [f"frame {i}" for i in range(len(parts))]
-            result = stack(runner.share(names, Result, lambda i, on: solve(parts[i], settings, on)))
-        else:
-            result = solve(likelihood, settings, runner)
+        result = data.solve(settings, runner)
     result._writes = ranks.rank == 0
     notes = result.warnings
-    if frames and len(notes) > 1:
+    if (frames or data.tiling) and len(notes) > 1:
         notes = [f"{notes[0]} (result.warnings has {len(notes) - 1} more.)"]
-    cautions = list(dict.fromkeys(note for one in given for note in one.cautions()))
+    cautions = data.cautions()
     result.warnings = cautions + result.warnings
     for note in cautions + notes if ranks.rank == 0 else ():
         warnings.warn(note, stacklevel=2)
@@ -163,8 +159,6 @@ def _image(values: Array | None, name: str, likelihood: Likelihood) -> Tensor | 
 
 def _tracked(track: Mapping[str, Function] | None, likelihood: Likelihood) -> dict[str, Function]:
     """Try each function once, so that a faulty one fails now and not after the warm-up."""
-    if not isinstance(track, Mapping | None):
-        raise TypeError('track must be a dictionary, such as {"core": lambda x: x[:8, :8].sum()}.')
     for name, function in (track or {}).items():
         if not isinstance(name, str) or not callable(function):
             raise TypeError(f"track must map names to functions, not {name!r} to {function!r}.")

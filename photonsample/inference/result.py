@@ -52,13 +52,20 @@ class Result:
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Each pixel's central credible interval, as (low, high)."""
         tail = (1 - _level(level)) / 2
+        if not self.histogram:
+            return intervals.gamma_quantile(self.mean, self.std, tail), intervals.gamma_quantile(
+                self.mean, self.std, 1 - tail
+            )
         return intervals.quantile(self.histogram, tail), intervals.quantile(
             self.histogram, 1 - tail
         )
 
     def probability(self, above: float) -> Tensor:
         """For each pixel, the probability that it is brighter than `above`."""
-        return intervals.exceeding(self.histogram, checks.positive(above, "above", or_zero=True))
+        level = checks.positive(above, "above", or_zero=True)
+        if not self.histogram:
+            return intervals.gamma_exceeding(self.mean, self.std, level)
+        return intervals.exceeding(self.histogram, level)
 
     def estimate(self, quantity: str | Function, level: float = 0.9) -> Estimate:
         """The posterior of a tracked quantity by name, or of a function of the kept samples."""

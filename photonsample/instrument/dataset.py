@@ -1,5 +1,6 @@
 """One file's data and maps, checked and cut into the images that are to be reconstructed."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
@@ -26,6 +27,7 @@ class Exposed:
     seen: np.ndarray
     maps: dict[str, np.ndarray]
     calibration: "Calibration | None" = None
+    ceiling: float = math.inf  # the saturation level of one frame
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Dataset:
                 level = np.asarray(notice(torch.from_numpy(values)))
                 for one in own:
                     one.maps["saturation"] = level
+            for one in own:
+                one.ceiling = float(one.maps["saturation"])
             if self.model == "camera":
                 self._calibrate_camera(own)
             elif self.setup.model is None and self.setup.gain is None:

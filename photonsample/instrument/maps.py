@@ -1,21 +1,26 @@
 """Masks, and the maps that go with the data."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from .. import io
 from .setup import Setup, Source, note
 
+NAMES = ("mask", "background", "exposure", "trials", "gain", "offset", "read_noise")
 Shapes = Collection[tuple[int, ...]]
 
 
-def read_map(source: Source, flag: str, shape: tuple[int, ...], others: Shapes = ()) -> np.ndarray:
+def read_map(
+    source: Source, name: str, shape: tuple[int, ...], others: Shapes = (), lazy: bool = False
+) -> Any:
     """A number, or an array shaped like the data, like one frame of it, or like one of `others`."""
+    flag = f"--{name.replace('_', '-')}"
     try:
         values = np.asarray(float(source) if isinstance(source, str) else source)
     except ValueError:
-        values = io.read_image(str(source))
+        values = io.load(str(source), lazy=lazy).array
     if values.shape not in ((), shape, shape[-2:], *others):
         name = f"{flag} {source}" if isinstance(source, str) else flag
         raise ValueError(f"{name} has shape {values.shape}, but the data has shape {shape}.")
@@ -26,9 +31,8 @@ def read_maps(
     setup: Setup, shape: tuple[int, ...], image: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
     """Those that are given, by the names of their fields."""
-    names = ("mask", "background", "exposure", "trials", "gain", "offset", "read_noise")
-    given = {name: getattr(setup, name) for name in names if getattr(setup, name) is not None}
-    maps = {k: read_map(v, f"--{k.replace('_', '-')}", shape, [image]) for k, v in given.items()}
+    given = {name: getattr(setup, name) for name in NAMES if getattr(setup, name) is not None}
+    maps = {name: read_map(source, name, shape, [image]) for name, source in given.items()}
     mask = maps.get("mask", np.ones(()))
     if len(np.unique(mask[mask != 0])) > 1 or not np.isfinite(mask).all():
         raise ValueError("--mask must hold only 0 and one other value, for pixels to use.")

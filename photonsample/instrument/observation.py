@@ -1,8 +1,6 @@
 """Putting the data, its maps and its PSF together as a likelihood."""
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,25 +10,29 @@ import numpy as np
 from .. import io
 from ..support import memory
 from .alignment import Grid, Place, align
-from .dataset import Dataset, Exposed
+from .dataset import Dataset
+from .optics import gaussian
 from .psf import Prepared, Target, read_psfs
 from .setup import Setup, note
 from .stacks import Layout
 
 if TYPE_CHECKING:
+    from ..inference.tiles import Scene
     from ..likelihoods import Likelihood
     from ..operators import Operator
+
+Spacing = tuple[float, ...] | None
 
 
 @dataclass(frozen=True)
 class Observation:
     """The first arguments of `reconstruct`. Outputs follow `source`, in the order of `layout`."""
 
-    likelihood: "Likelihood | list[Likelihood]"
+    likelihood: "Likelihood | list[Likelihood] | Scene"
     source: io.Image
     layout: Layout
     shape: tuple[int, ...]  # of one image
-    spacing: tuple[float, ...] | None
+    spacing: Spacing
 
     @property
     def frames(self) -> bool:
@@ -40,10 +42,11 @@ class Observation:
     @property
     def output_shape(self) -> tuple[int, ...]:
         """That of a result's maps, in the file's order of axes."""
-        count = len(self.likelihood) if isinstance(self.likelihood, list) else 1
         if self.layout.whole and self.frames:
             return self.layout.shape
-        return self.layout.restore(np.broadcast_to(0, (count, *self.shape))).shape
+        return self.layout.restore(
+            np.broadcast_to(0, (len(self.layout.indices("C")), *self.shape))
+        ).shape
 
 
 def observe(setups: Setup | Sequence[Setup], chains: int = 1) -> Observation:
@@ -52,104 +55,101 @@ def observe(setups: Setup | Sequence[Setup], chains: int = 1) -> Observation:
 
     def vet(shape: Sequence[int]) -> None:
         sides = sorted(n for n in shape if n > 1)  # the frames' axis may be any
-        memory.require(math.prod(sides[:2] if setups[0].stack == "sum" else sides[-3:]), chains)
+        memory.require(math.prod(sides[:2] if setups[0].stack == "sum" else sides), chains)
 
-    return combine([Dataset.read(setup, vet) for setup in setups], chains)
+    return combine([Dataset.read(setup, vet) for setup in setups])
 
 
-def combine(datasets: Sequence[Dataset], chains: int = 1) -> Observation:
+def combine(datasets: Sequence[Dataset]) -> Observation:
     """One scene, or one series of them, from every dataset. PyTorch loads only here."""
     first = datasets[0]
     if any(len(one.images) != len(first.images) for one in datasets):
         raise ValueError("Files that are joined must have the same number of frames and channels.")
     setups, sources = [one.setup for one in datasets], [one.source for one in datasets]
     grid = align(setups, sources, [one.layout.image_shape for one in datasets])
-    memory.require(math.prod(grid.shape), chains)
-    spacing, unit = _spacing(first.setup, grid)
+    if grid.shape != first.layout.image_shape:
+        memory.require(math.prod(grid.shape))
+    spacing, unit = spacing_of(first.setup, grid)
     psfs = [
-        _psfs(one, Target(grid.shape, spacing, unit, tuple(place.pixel)))
+        psfs_of(one.setup, one.layout, Target(grid.shape, spacing, unit, tuple(place.pixel)))
         for one, place in zip(datasets, grid.places, strict=True)
     ]
 
     from ..likelihoods import Joint
 
-    columns = [_likelihoods(*each, grid) for each in zip(datasets, psfs, grid.places, strict=True)]
+    columns = []
+    for dataset, own, place in zip(datasets, psfs, grid.places, strict=True):
+        dataset.calibrate()
+        pairs = zip(dataset.images, optics_of(dataset, own, place, grid.shape), strict=True)
+        columns.append([dataset.likelihood(*pair) for pair in pairs])
     series = [row[0] if len(row) == 1 else Joint(row) for row in zip(*columns, strict=True)]
-    for_prior = spacing if len(grid.shape) == 3 or first.setup.spacing else None
-    likelihood = series if first.layout.apart and not first.layout.whole else series[0]
-    return Observation(
-        likelihood, first.layout.like(grid.like), first.layout, grid.shape, for_prior
-    )
+    layout = first.layout
+    likelihood = series if layout.apart and not layout.whole else series[0]
+    spacing = prior_spacing(first.setup, grid.shape, spacing)
+    return Observation(likelihood, layout.like(grid.like), layout, grid.shape, spacing)
 
 
-def _spacing(setup: Setup, grid: Grid) -> tuple[tuple[float, ...] | None, str | None]:
+def spacing_of(setup: Setup, grid: Grid) -> tuple[Spacing, str | None]:
+    """The size of the image's pixels and its unit, which are announced where they matter."""
     axes, like = len(grid.shape), grid.like
     if setup.spacing and len(setup.spacing) != axes:
         raise ValueError(
             f"--spacing has {len(setup.spacing)} values, but the image has {axes} axes."
         )
-    spacing, unit = like.spacing("ZYX"[-axes:]), like.unit
+    spacing, unit, origin = (
+        like.spacing("ZYX"[-axes:]),
+        like.unit,
+        f" {like.unit or 'units'}, from the file",
+    )
     if setup.spacing:
-        spacing, unit = tuple(np.divide(setup.spacing, grid.places[0].pixel).tolist()), "µm"
-    if spacing and (axes == 3 or setup.spacing):
-        sizes, origin = (
-            " × ".join(f"{n:.4g}" for n in spacing),
-            "--spacing" if setup.spacing else "the file",
-        )
-        note(
-            f"The spacing is {sizes}{f' {unit}' * bool(unit and not setup.spacing)}, from {origin}."
-        )
+        spacing = tuple(np.divide(setup.spacing, grid.places[0].pixel).tolist())
+        unit, origin = "µm", ", from --spacing"
+    if spacing and (axes == 3 or setup.spacing or (unit == "µm" and setup.psf is not None)):
+        note(f"The spacing is {' × '.join(f'{n:.4g}' for n in spacing)}{origin}.")
     elif axes == 3:
         note("The spacing is 1 × 1 × 1, as the file does not give all of it. --spacing sets it.")
     return spacing, unit
+
+
+def prior_spacing(setup: Setup, shape: tuple[int, ...], spacing: Spacing) -> Spacing:
+    """A prior takes a flat image's pixels to be square, unless it is told otherwise."""
+    return spacing if len(shape) == 3 or setup.spacing else None
 
 
 def _is_fitted(setup: Setup) -> bool:
     return isinstance(setup.psf, str) and setup.psf.lower() == "gaussian:auto"
 
 
-def _psfs(dataset: Dataset, target: Target) -> list[Prepared]:
-    setup = dataset.setup
+def psfs_of(setup: Setup, layout: Layout, target: Target) -> list[Prepared]:
+    """Those that are given: none, one, or one for each channel."""
     if setup.psf is None or _is_fitted(setup):
         if setup.recentre or setup.psf_pixel is not None:
             raise ValueError("--recentre and --psf-pixel are for a --psf that is a file.")
         return []
-    channels = dataset.layout.channels()[0]
     as_is = setup.psf_as_is or setup.first_release
-    return read_psfs(setup.psf, target, channels, setup.psf_pixel, setup.recentre, as_is)
+    return read_psfs(
+        setup.psf, target, layout.channels()[0], setup.psf_pixel, setup.recentre, as_is
+    )
 
 
-def _fitted(dataset: Dataset, image: Exposed, place: Place) -> Prepared:
-    from .optics import gaussian
+def optics_of(
+    dataset: Dataset, psfs: list[Prepared], place: Place, grid: tuple[int, ...] | None
+) -> list["Operator | None"]:
+    """For each image, what leads to the detector from a grid of this shape, or from its own."""
+    from ..operators import Resample
     from .width import fit_width
 
-    record = fit_width(dataset.likelihood(image, None), dataset.setup.boundary).record
-    return Prepared(gaussian(record["sigma"] * place.pixel), record)
-
-
-def _likelihoods(
-    dataset: Dataset, psfs: list[Prepared], place: Place, grid: Grid
-) -> list["Likelihood"]:
-    from ..operators import Resample
-
-    dataset.calibrate()
-    setup, shape = dataset.setup, dataset.layout.image_shape
-    uses = dataset.layout.channels()[1] if len(psfs) > 1 else [0] * len(dataset.images)
+    setup, layout = dataset.setup, dataset.layout
+    uses = layout.channels()[1] if len(psfs) > 1 else [0] * len(dataset.images)
     chosen = dict(enumerate(psfs))
     if _is_fitted(setup):  # once for each channel, on its first image
-        uses = dataset.layout.indices("C")
-        chosen = {
-            c: _fitted(dataset, dataset.images[uses.index(c)], place) for c in sorted(set(uses))
-        }
-    shared: list[Operator] = []
-    if shape != grid.shape or place.offset.any():
-        shared.append(Resample(grid.shape, shape, place.pixel, place.offset))
-    optics = {
-        c: functools.reduce(operator.matmul, [*shared, p.blur(setup.boundary)])
-        for c, p in chosen.items()
-    }
-    plain = shared[0] if shared else None
-    return [
-        dataset.likelihood(image, optics.get(use, plain))
-        for image, use in zip(dataset.images, uses, strict=True)
-    ]
+        uses = layout.indices("C")
+        for channel in sorted(set(uses)):
+            plain = dataset.likelihood(dataset.images[uses.index(channel)], None)
+            record = fit_width(plain, setup.boundary).record
+            chosen[channel] = Prepared(gaussian(record["sigma"] * place.pixel), record)
+    blurs = {use: psf.blur(setup.boundary) for use, psf in chosen.items()}
+    if grid is None or (layout.image_shape == grid and not place.offset.any()):
+        return [blurs.get(use) for use in uses]
+    detector = Resample(grid, layout.image_shape, place.pixel, place.offset)
+    return [detector @ blurs[use] if blurs else detector for use in uses]

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .. import io
+from ..support.windows import Window
 from .setup import Setup, note
 
 
@@ -89,6 +90,20 @@ class Layout:
         values = values.transpose(self.apart + self.summed + self.image)
         return list(values.reshape(count, *values.shape[len(self.apart) :]))
 
+    def window(self, index: int, part: Window) -> Window:
+        """Where part of one image lies in the file, with all the frames that add up to it."""
+        pieces = dict(zip(self.image, part, strict=True))
+        for axis in self.summed:
+            pieces[axis] = (
+                [slice(i, i + 1) for i in self.picks[axis]] if axis in self.picks else [slice(None)]
+            )
+        for axis, at in zip(
+            self.apart, np.unravel_index(index, self._lengths(self.apart) or 1), strict=False
+        ):
+            first = self.picks[axis][at] if axis in self.picks else int(at)
+            pieces[axis] = [slice(first, first + 1)]
+        return tuple(pieces[axis] for axis in range(len(self.shape)))
+
     def restore(self, images: np.ndarray) -> np.ndarray:
         """From a result's array to the file's order of axes."""
         images = images.reshape(*self._lengths(self.apart), *images.shape[-len(self.image) :])
@@ -123,13 +138,18 @@ def _axes(setup: Setup, source: io.Image) -> str:
         )
     elif setup.stack is None and not setup.axes:
         kind = axes if len(shape) > 3 else "volume" if axes[0] == "Z" else "frames"
-        if kind == "frames" and np.isin(source.array, (0, 1)).all():
+        if kind == "frames" and _is_binary(source.array):
             raise ValueError(
                 f"{setup.data} holds frames of only 0 and 1. Pass --stack sum to add them up as "
                 "single-photon frames, or --stack frames to reconstruct each."
             )
         note(f"Reading {setup.data} as {kind}, as its metadata says. --stack overrides that.")
     return axes
+
+
+def _is_binary(stack: Any) -> bool:
+    frames = (stack[slice(i, i + 1), slice(None), slice(None)] for i in range(stack.shape[0]))
+    return all(np.isin(frame, (0, 1)).all() for frame in frames)
 
 
 def _indices(text: str, flag: str, size: int) -> list[int]:

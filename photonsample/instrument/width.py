@@ -97,11 +97,14 @@ def _brightest_part(likelihood: Likelihood) -> Likelihood:
     shape = likelihood.shape
     sides = [min(n, most) for n, most in zip(shape, SIDES[len(shape)], strict=True)]
     light = box_sum(likelihood.rough_image().square(), min(SIDES[len(shape)]) // 2)
-    centre = torch.unravel_index(light.argmax(), shape)
+    centre = np.unravel_index(int(light.argmax()), shape)
     starts = [
         min(max(int(c) - s // 2, 0), n - s) for c, s, n in zip(centre, sides, shape, strict=True)
     ]
-    return likelihood.crop(tuple(slice(a, a + s) for a, s in zip(starts, sides, strict=True)))
+    return (
+        likelihood.crop(tuple([slice(a, a + s)] for a, s in zip(starts, sides, strict=True)))
+        or likelihood
+    )
 
 
 def fit_blur(likelihood: Likelihood, boundary: str = "reflect", *, seed: int = 0) -> Blur:

@@ -12,6 +12,7 @@ from .formats import FORMATS, identify, output_suffix
 from .image import Binning, Image, Request, Unreadable
 
 __all__ = ["FORMATS", "Binning", "Image", "load", "read_image", "save"]
+LAZY = ("fits", "tiff", "npy", "hdf5", "zarr")  # the formats that can be read in parts
 FilePath = str | os.PathLike[str]
 
 
@@ -34,6 +35,7 @@ def load(
     key: str | int | None = None,
     vet: Callable[[Sequence[int]], None] = Request.vet,
     binning: Binning = Request.binning,
+    lazy: bool = False,
 ) -> Image:
     """Read a file with its metadata. `vet` may refuse the array's shape before it is read."""
     path, key = split_key(os.fspath(name)) if key is None else (Path(name), str(key))
@@ -44,7 +46,7 @@ def load(
     kind = "a known format"
     try:
         kind = identify(path)
-        image = FORMATS[kind].read(path, Request(key, vet, binning))
+        image = FORMATS[kind].read(path, Request(key, vet, binning, lazy and kind in LAZY))
     except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -63,7 +65,7 @@ def load(
     while array.ndim > 2 and 1 in array.shape:
         spare = array.shape.index(1)
         array, axes = array.squeeze(spare), axes[:spare] + axes[spare + 1 :]
-    image.array = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
+    image.array = array if lazy else np.ascontiguousarray(array, array.dtype.newbyteorder("="))
     image.axes, image.suffix = axes, output_suffix(path, image)
     return image
 

@@ -26,7 +26,7 @@ def read_npy(path: Path, request: Request) -> Image:
     if dtype.kind not in "biuf":
         raise Unreadable(f"it holds {dtype} values, not real numbers")
     request.only(shape)
-    return Image(np.load(path, allow_pickle=False), "npy")
+    return Image(np.load(path, "r" if request.lazy else None, allow_pickle=False), "npy")
 
 
 def read_npz(path: Path, request: Request) -> Image:

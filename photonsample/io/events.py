@@ -1,6 +1,7 @@
 """Counting the photons of a FITS event list into an image."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
     else:
         x, y, header = _own_grid(hdu, pairs[0], first, second, float(grid))
         shape = (int(y.max() + 0.5) + 1, int(x.max() + 0.5) + 1)
-    request.named(None).only(shape)
+    replace(request, key=None, lazy=False).only(shape)
     image = np.histogram2d(y, x, shape, [(-0.5, n - 0.5) for n in shape])[0].astype(np.int64)
     if not image.any():
         raise Unreadable("none of its events falls on that grid")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import events, sky
-from .image import Image, Request, unpacked
+from .image import Image, Lazy, Request, unpacked
 
 # Cards that describe how the input was stored, or its values, and would be false of an output.
 STALE = re.compile(r"BZERO|BSCALE|BLANK|BUNIT|DATAM(IN|AX)|CHECKSUM|DATASUM|EXTNAME|EXTVER|INHERIT")
@@ -28,12 +28,26 @@ def read(path: Path, request: Request) -> Image:
             if not hdu.is_image:
                 counts, header = events.count(hdu, request)
                 return _image(counts, header, {"events": True})
-            stored, header = np.array(hdu.data), _inherited(hdu.header, file[0].header)
+            stored = _lazy(path, file.index(hdu), hdu) if request.lazy else np.array(hdu.data)
+            header = _inherited(hdu.header, file[0].header)
             wanted = {*DISTORTIONS, *(str(v).upper() for v in header["PS*_0*"].values())}
             tables = [one.copy() for one in file[1:] if one.name in wanted and one is not hdu]
     blank = [header["BLANK"]] if stored.dtype.kind in "iu" and "BLANK" in header else []
     array = unpacked(stored, blank, header.get("BSCALE", 1), header.get("BZERO", 0))
     return _image(array, header, {"tables": tables})
+
+
+def _lazy(path: Path, number: int, hdu: Any) -> Any:
+    from astropy.io import fits
+
+    def read(window: tuple[slice, ...]) -> np.ndarray:
+        with warnings.catch_warnings(), path.open("rb") as stream:
+            warnings.simplefilter("ignore")
+            with fits.open(stream, do_not_scale_image_data=True) as file:
+                return np.array(file[number].section[window])
+
+    path = path.absolute()
+    return Lazy(hdu.shape, read(tuple(slice(n - 1, n) for n in hdu.shape)).dtype, read)
 
 
 def _pick(file: Any, request: Request) -> Any:

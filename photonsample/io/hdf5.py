@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .image import Image, Request, Unreadable, unpacked
+from .image import Image, Lazy, Request, Unreadable, unpacked
 
 
 def _is_image(name: str, item: Any) -> bool:
@@ -83,6 +83,18 @@ def _require_whole(dataset: Any) -> None:
             )
 
 
+def _lazy(dataset: Any) -> Lazy:
+    import h5py
+
+    path, name = Path(dataset.file.filename).absolute(), dataset.name
+
+    def read(window: tuple[slice, ...]) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            return np.asarray(file[name][window])
+
+    return Lazy(dataset.shape, dataset.dtype, read)
+
+
 def read(path: Path, request: Request) -> Image:
     """One dataset, by its path in the file."""
     import h5py
@@ -96,7 +108,8 @@ def read(path: Path, request: Request) -> Image:
         scale, zero = (
             np.ravel(about.get(k, v))[0] for k, v in (("scale_factor", 1), ("add_offset", 0))
         )
-        array = unpacked(dataset[()], fills, scale, zero)
+        stored = _lazy(dataset) if request.lazy else dataset[()]
+        array = unpacked(stored, fills, scale, zero)
     if sizes is None:
         return Image(array, "hdf5")
     axes = "ZYX"[-array.ndim :].rjust(array.ndim, "Q") if np.size(sizes) == 3 else ""

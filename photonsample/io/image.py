@@ -17,6 +17,34 @@ class Unreadable(ValueError):
     """Why a file cannot be read, as a clause to follow its name."""
 
 
+@dataclass(frozen=True)
+class Lazy:
+    """An array in a file, which is indexed by one slice for each axis."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        return self.read(window)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def squeeze(self, axis: int) -> "Lazy":
+        """Without an axis of length 1."""
+        return Lazy(
+            self.shape[:axis] + self.shape[axis + 1 :],
+            self.dtype,
+            lambda window: self.read((*window[:axis], slice(1), *window[axis:])).squeeze(axis),
+        )
+
+
 @dataclass
 class Image:
     """`axes` has a letter for each axis: T, C, Z, Y, X, or Q if the file does not say.
@@ -25,7 +53,7 @@ class Image:
     None. `metadata` is what a writer needs.
     """
 
-    array: np.ndarray
+    array: Any  # NumPy's, or on request a `Lazy` one
     format: str
     axes: str = ""
     sizes: dict[str, float] = field(default_factory=dict)
@@ -58,16 +86,19 @@ class Request:
     key: str | None = None
     vet: Callable[[Sequence[int]], None] = lambda shape: None
     binning: Binning = Binning()
+    lazy: bool = False  # the array may stay in its file, and be of any size
 
     def _check_size(self, shape: Sequence[int]) -> None:
+        if self.lazy:
+            return
         count = math.prod(int(n) for n in shape)
+        self.vet(shape)
         if count > LIMIT:
             raise Unreadable(
                 f"its header claims shape {tuple(shape)}, over the limit of 2^30 values"
             )
         if 16 * count > memory.available():
             raise Unreadable(f"an array of shape {tuple(shape)} does not fit in memory")
-        self.vet(shape)
 
     def only(self, shape: Sequence[int]) -> None:
         """Accept a file's one, unnamed array."""
@@ -111,8 +142,12 @@ def extra_package(name: str) -> Any:
         ) from None
 
 
-def unpacked(stored: np.ndarray, fills: list[Any], scale: Any = 1, zero: Any = 0) -> np.ndarray:
+def unpacked(stored: Any, fills: list[Any], scale: Any = 1, zero: Any = 0) -> Any:
     """The values that stored numbers stand for, with NaN at those that mark missing data."""
+    if isinstance(stored, Lazy | np.memmap) and stored.ndim and (fills or (scale, zero) != (1, 0)):
+        return Lazy(
+            stored.shape, stored.dtype, lambda w: unpacked(np.array(stored[w]), fills, scale, zero)
+        )
     array = stored
     if (scale, zero, stored.dtype.str[1:]) == (1, 2**63, "i8"):  # too long for float64
         array = stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)

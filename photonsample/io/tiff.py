@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import units
-from .image import Image, Request, Unreadable, grey, unpacked
+from .image import Image, Lazy, Request, Unreadable, grey, unpacked
 
 
 def read(path: Path, request: Request) -> Image:
@@ -30,8 +30,9 @@ def read(path: Path, request: Request) -> Image:
                 axes, chosen = file.series[number].axes, [file.series[number]]
             if not _is_whole(file, number, chosen):
                 raise Unreadable("it is truncated or damaged: some of its images are missing")
-            arrays = [series.asarray() for series in chosen]
-            array = np.stack(arrays) if len(arrays) > 1 else arrays[0]
+            # A compressed series is unpacked, a page at a time, into a temporary file.
+            arrays = [series.asarray(out="memmap" if request.lazy else None) for series in chosen]
+            array = arrays[0] if len(arrays) == 1 else _stacked(arrays, request.lazy)
             stated, metadata = _sizes(file, number)
             fill = chosen[0].keyframe.tags.valueof("GDAL_NODATA")
     finally:
@@ -46,6 +47,13 @@ def read(path: Path, request: Request) -> Image:
     array = unpacked(array, [] if fill is None else [float(str(fill).replace(",", "."))])
     sizes = units.common({axis: size for axis, size in stated.items() if axis in axes + "X"})
     return Image(array, "tiff", axes, *sizes, metadata)
+
+
+def _stacked(pages: list[np.ndarray], lazy: bool) -> Any:
+    def read(window: tuple[slice, ...]) -> np.ndarray:
+        return np.stack([page[window[1:]] for page in pages[window[0]]])
+
+    return Lazy((len(pages), *pages[0].shape), pages[0].dtype, read) if lazy else np.stack(pages)
 
 
 def _are_pages(series: list[Any]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import units
-from .image import Image, Request, Unreadable, extra_package
+from .image import Image, Lazy, Request, Unreadable, extra_package
 
 
 def read_mrc(path: Path, request: Request) -> Image:
@@ -97,4 +97,5 @@ def read_zarr(path: Path, request: Request) -> Image:
     steps = np.prod(scales, 0) if scales else [0] * len(axes)
     pairs = zip(letters, steps, axes, strict=True)
     sizes = units.common({a: (step, axis.get("unit")) for a, step, axis in pairs if a in "XYZ"})
-    return Image(array[...], "zarr", letters, *sizes)
+    values = Lazy(array.shape, array.dtype, array.__getitem__) if request.lazy else array[...]
+    return Image(values, "zarr", letters, *sizes)

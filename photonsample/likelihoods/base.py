@@ -11,6 +11,7 @@ from ..operators import Blur, Operator
 from ..support import checks
 from ..support.checks import Array, Shape
 from ..support.copies import clone
+from ..support.windows import Window, take
 from . import arguments, guess, saturation
 from .pooling import divergence, pooled_ratio
 
@@ -293,16 +294,28 @@ class Likelihood(nn.Module):
         twin._calibrate()
         return twin
 
-    def crop(self, window: tuple[slice, ...]) -> Self:
-        """The likelihood of part of the image, as though there were nothing around it."""
+    def crop(self, window: Window) -> Self | None:
+        """The likelihood of part of the image, with nothing around it; None if none is observed."""
         twin = clone(self)
         twin.operator = clone(self.operator.crop(window)).to(self.counts)
         for name in self.per_pixel:
-            if (values := getattr(self, name)) is not None and values.ndim:
-                setattr(twin, name, values[window[-values.ndim :]].contiguous())
+            if (values := getattr(self, name)) is not None:
+                setattr(twin, name, take(values, window, torch.cat))
         twin.shape = tuple(twin.counts.shape)
-        twin._calibrate()
-        return twin
+        return twin._if_observed()
+
+    def masked(self, keep: Tensor) -> Self | None:
+        """A copy with only the data where `keep` is true; None if there is none there."""
+        twin = clone(self)
+        twin.counts, twin.trials = self.counts * keep, self.trials * keep
+        twin.full = None if self.full is None else self.full & keep
+        return twin._if_observed()
+
+    def _if_observed(self) -> Self | None:
+        if not (self.operator(torch.ones_like(self.counts)) * self.trials).any():
+            return None
+        self._calibrate()
+        return self
 
     def frame(self, index: int) -> Self:
         """The likelihood of one frame of a stack, with a floor and level of its own."""

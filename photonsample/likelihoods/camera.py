@@ -9,11 +9,11 @@ from ..operators import Operator
 from ..support import checks
 from ..support.checks import Array
 from . import saturation
-from .poles import fit as fit_poles
 from .arguments import observed, simulation
 from .base import Likelihood
 from .calibration import calibrate
 from .poisson import Poisson, positive_root
+from .poles import fit as fit_poles
 from .pooling import box_sum, pooled_ratio
 from .saturation import Ceiling, bounded
 from .saturation import find as find_saturation

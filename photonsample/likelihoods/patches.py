@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
 
 MOST_PIXELS = 2**20
 NOISE_BAND = 0.8  # of the Nyquist frequency: noise is measured above this
@@ -33,6 +32,8 @@ class Patches:
     @classmethod
     def of(cls, readings: np.ndarray) -> Self:
         """Patches that hold a NaN are left out. There may be none."""
+        from scipy import fft, ndimage  # slow to import, and only cameras need it
+
         line = readings.ndim == 1 or min(readings.shape[-2:]) < 8
         planes = readings.reshape((1, 1, -1) if line else (-1, *readings.shape[-2:]))
         shape = (1, 32) if line else (8, 8)
@@ -103,6 +104,8 @@ class Patches:
 
 def _cubes(plane: np.ndarray, line: bool) -> np.ndarray:
     """An estimate of each pixel's third cumulant, from its excess over its neighbours."""
+    from scipy import ndimage
+
     kernel = np.full((1, 9) if line else (3, 3), -1 / 8)
     kernel.flat[4] = 1
     return np.nan_to_num(ndimage.convolve(plane, kernel, mode="mirror")) ** 3 / (kernel**3).sum()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..support.checks import Array, Shape, as_tensor
+from ..support.windows import Window
 
 
 class Operator(nn.Module):
@@ -37,7 +38,7 @@ class Operator(nn.Module):
         """The operator for one frame of a stack."""
         return self
 
-    def crop(self, window: tuple[slice, ...]) -> "Operator":
+    def crop(self, window: Window) -> "Operator":
         """The operator for part of an image, whose data is the same part of the data."""
         raise ValueError(f"An operator of the kind {type(self).__name__} cannot be cut into tiles.")
 
@@ -73,7 +74,7 @@ class Identity(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
-    def crop(self, window: tuple[slice, ...]) -> Operator:
+    def crop(self, window: Window) -> Operator:
         return self
 
 
@@ -105,5 +106,5 @@ class Composition(Operator):
     def frame(self, index: int) -> Operator:
         return self.outer.frame(index) @ self.inner.frame(index)
 
-    def crop(self, window: tuple[slice, ...]) -> Operator:
+    def crop(self, window: Window) -> Operator:
         return self.outer.crop(window) @ self.inner.crop(window)

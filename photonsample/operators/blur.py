@@ -8,12 +8,14 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.checks import Array, Shape
+from ..support.windows import Window
 from .base import Operator
 from .boundary import BOUNDARIES, extend, fold
 from .stencil import Layout
 
 # One tap is one pass over the image. An FFT pair costs as much as about this many.
 MOST_DIRECT_TAPS = 36
+MOST_FUSED_TAPS = 100
 ROUND_OFF = 1e-6  # of the peak
 NEGLIGIBLE = 1e-15  # of the peak: far below round-off, and where a Gaussian's tail would underflow
 
@@ -65,7 +67,7 @@ class Blur(Operator):
         return self.psf[self.window]
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.direct:
+        if self._is_direct():
             return self._direct(x, adjoint=False)
         if self.boundary == "periodic":
             return self._circular(x, self._size(x), adjoint=False)
@@ -80,7 +82,7 @@ class Blur(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.symmetric:
             return self.forward(y)
-        if self.direct:
+        if self._is_direct():
             return self._direct(y, adjoint=True)
         if self.boundary == "periodic":
             return self._circular(y, self._size(y), adjoint=True)
@@ -91,6 +93,10 @@ class Blur(Operator):
         for axis, before, after in self.margins:
             y = fold(y.narrow(axis, 0, size[axis]), axis, before, after, self.boundary)
         return y
+
+    def _is_direct(self) -> bool:
+        # Compiled, all the taps of a pass are one kernel.
+        return self.direct or (torch.compiler.is_compiling() and len(self.taps) <= MOST_FUSED_TAPS)
 
     def _direct(self, x: Tensor, adjoint: bool) -> Tensor:
         folded = adjoint and self.boundary == "reflect"
@@ -166,7 +172,7 @@ class Blur(Operator):
     def extra_repr(self) -> str:
         return self.boundary
 
-    def crop(self, window: tuple[slice, ...]) -> Operator:
+    def crop(self, window: Window) -> Operator:
         return self
 
     def frame(self, index: int) -> Operator:

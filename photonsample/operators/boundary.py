@@ -23,6 +23,8 @@ def extend(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tens
     """Add pixels at both ends of an axis. "reflect" repeats the edge pixel, as SciPy's does."""
     if before == after == 0:
         return x
+    if torch.compiler.is_compiling():
+        return _by_index(x, axis, before, after, boundary)
     if boundary == "zero":
         shape = list(x.shape)
         shape[axis] = before + after
@@ -35,6 +37,17 @@ def extend(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tens
         part = x.narrow(axis, start, length)
         parts.append(part.flip(axis) if mirrored and length > 1 else part)
     return torch.cat(parts, axis)
+
+
+def _by_index(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tensor:
+    """`extend` in a form that the compiler fuses, where each piece would be a kernel of its own."""
+    size = x.shape[axis]
+    places = torch.arange(-before, size + after, device=x.device)
+    index = places % (2 * size if boundary == "reflect" else size)
+    values = x.index_select(axis, index.minimum(2 * size - 1 - index))
+    if boundary != "zero":
+        return values
+    return values.where((index == places).view(-1, *[1] * (x.ndim - 1 - axis % x.ndim)), 0)
 
 
 def fold(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tensor:

@@ -1,10 +1,12 @@
 """Operators that multiply each pixel by a number."""
 
+import torch
 from torch import Tensor
 
 from ..support import checks
 from ..support.checks import Array, Shape
 from ..support.copies import clone
+from ..support.windows import Window, take
 from .base import Operator
 
 
@@ -30,9 +32,9 @@ class _Diagonal(Operator):
             checks.fits(tuple(self.factor.shape), f"The {self.name}", data_shape)
         return data_shape
 
-    def crop(self, window: tuple[slice, ...]) -> Operator:
+    def crop(self, window: Window) -> Operator:
         twin = clone(self)
-        twin.factor = self.factor[window[len(window) - self.factor.ndim :]].contiguous()
+        twin.factor = take(self.factor, window, torch.cat)
         return twin
 
     def frame(self, index: int) -> Operator:

@@ -22,8 +22,10 @@ def cropped(x: Tensor, like: Tensor) -> Tensor:
 def fold(x: Tensor) -> Tensor:
     """Halve each axis, and move the pixels of each block into the channels."""
     if x.ndim == 4:
-        blocks = x.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-        return blocks.permute(0, 2, 4, 1, 3, 5).flatten(3).movedim(-1, 1)
+        # Two plain copies, with the channels last, are quicker than pixel_unshuffle and one.
+        blocks = x.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(1, 3, 5, 0, 2, 4)
+        pixels = blocks.reshape(4 * x.shape[1], -1).T.contiguous()
+        return pixels.view(*blocks.shape[3:], -1).movedim(-1, 1)
     batch, channels, depth, height, width = x.shape
     x = x.reshape(batch, channels, depth // 2, 2, height // 2, 2, width // 2, 2)
     return x.permute(0, 2, 4, 6, 1, 3, 5, 7).flatten(4).movedim(-1, 1)

@@ -50,7 +50,7 @@ class Regions:
             labels = io.read_image(source) if is_file else np.asarray(values)
             if labels.dtype.kind not in "biuf" or not ((labels >= 0) & (labels % 1 == 0)).all():
                 raise ValueError("Labels must be whole numbers, with 0 for no region.")
-            self.labels = labels.astype(np.int64)
+            self.labels = labels if labels.dtype.kind in "iu" else labels.astype(np.int64)
             self.names = np.unique(self.labels[self.labels > 0]).tolist()
             content = self.labels.tobytes()
         if not self.names:
@@ -71,13 +71,17 @@ class Regions:
         owners = self.labels.ravel()[places]
         return places[owners.argsort(kind="stable")], np.unique(owners, return_counts=True)[1]
 
+    def shape_in(self, shape: Shape) -> Shape:
+        """That of the array that `members` indexes, which is a slice for flat regions."""
+        return shape[-2:] if self.labels is None else self.labels.shape
+
     def __call__(self, image: Tensor) -> Tensor:
         key = (tuple(image.shape), image.device)
         if key not in self._members:
             places, sizes = (torch.from_numpy(x).to(image.device) for x in self.members(key[0]))
             self._members[key] = places, torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
         places, ends = self._members[key]
-        flat = image.ndim == 3 and (self.labels is None or self.labels.ndim == 2)
+        flat = image.ndim > len(self.shape_in(key[0]))
         values = (image.sum(0) if flat else image).flatten()[places].double()
         return torch.cat([values.new_zeros(1), values.cumsum(0)])[ends].diff()
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from matplotlib import colors
 from torch import Tensor
 
@@ -111,7 +110,7 @@ def plot_summary(
     else:
         words.append(f"prior {result.prior}")
     assert isinstance(likelihood, Likelihood)
-    peak = [int(i) for i in torch.unravel_index(box_mean(mean, 3).argmax(), mean.shape)]
+    peak = [int(i) for i in np.unravel_index(int(box_mean(mean, 3).argmax()), mean.shape)]
     point = [(at + 0.5) / n for at, n in zip(peak, mean.shape, strict=True)]
     steps = spacing or result.details.get("prior", {}).get("spacing") or [1.0] * mean.ndim
     # The height of each section, as a share of its width.

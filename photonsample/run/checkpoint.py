@@ -41,14 +41,12 @@ def digest(*tensors: Tensor) -> str:
     return hashed.hexdigest()[:32]
 
 
-def first_release_job(path: Path) -> Tree | None:
-    """The settings in a checkpoint, if its job began under the first release."""
-    content = (
-        migrate(*archive.read_versioned(path, "checkpoint", FORMAT_VERSION))
-        if path.stat().st_size
-        else {}
-    )
-    return json.loads(content["job"]) if content.get("first_release") else None
+def saved_job(path: Path) -> Tree:
+    """The settings in a checkpoint, and whether its job began under the first release."""
+    if not path.stat().st_size:
+        return {}
+    content = migrate(*archive.read_versioned(path, "checkpoint", FORMAT_VERSION))
+    return {**json.loads(content["job"]), "first_release": content.get("first_release")}
 
 
 class Checkpoint:
@@ -57,7 +55,7 @@ class Checkpoint:
     def __init__(self, path: FilePath, every: float, ranks: Ranks) -> None:
         self.path = Path(f"{os.fspath(path)}.rank{ranks.rank}" if ranks.rank else path)
         self.every, self.last, self.signal = every, time.monotonic(), 0
-        self.failing = False
+        self.failing, self.tiles = False, Path(f"{os.fspath(path)}.tiles")
         self.content: Tree = {"job": None, "seed": None, "finished": {}, "running": {}}
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():
             raise OSError(
@@ -115,6 +113,13 @@ class Checkpoint:
                 )
             self.failing = True
         self.last = time.monotonic()
+
+    def settle(self) -> str:
+        """Make sure that the seed is saved, and return a name for files that belong to this job."""
+        self.save(self.content["running"])
+        return hashlib.sha256(f"{self.content['job']}{self.content['seed']}".encode()).hexdigest()[
+            :12
+        ]
 
     def wanted(self, ranks: Ranks) -> bool:
         """Whether to save now. Processes that share chains all get the same answer."""

@@ -77,7 +77,9 @@ class Run(Stateful):
         if self.plan.goal == "converged":
             # A run that has gone on this long will likely go on as long again.
             ahead = min(ahead, max(self.used, self.budget // 8))
-        self.fused = self.fused or (backends.pays(self.chain, ahead) if compile is None else compile)
+        self.fused = self.fused or (
+            backends.pays(self.chain, ahead) if compile is None else compile
+        )
         if self.fused:  # by the plan alone, so that a resumed run gets the same one
             likely = self.plan.budget // (8 if self.plan.goal == "converged" else 1)
             self.backend = backends.fastest(self.chain, None if compile else likely)

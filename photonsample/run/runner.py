@@ -83,16 +83,24 @@ class Runner:
         return from_tree(kind, archive.moved(finished[name], self.device))
 
     def share(
-        self, names: Sequence[str], kind: type[Record], work: Callable[[int, "Runner"], Record]
+        self,
+        names: Sequence[str],
+        kind: type[Record],
+        work: Callable[[int, "Runner"], Record],
+        kept: bool = True,
     ) -> list[Record]:
-        """Deal independent tasks out to the processes, and give every process all outcomes."""
+        """Deal independent tasks out to the processes, and give every process all outcomes.
+
+        Unless `kept`, the checkpoint forgets a task once it is done, as it keeps its own file.
+        """
         outcomes = {}
         for index in range(self.ranks.rank, len(names), self.ranks.size):
             solo = copy.copy(self)
             solo.ranks, solo.prefix = Ranks(), f"{self.prefix}{names[index]}: "
-            outcomes[str(index)] = to_tree(
-                self.once(names[index], kind, partial(work, index, solo))
-            )
+            outcome = self.once(names[index], kind, partial(work, index, solo))
+            outcomes[str(index)] = to_tree(outcome)
+            if self.checkpoint and not kept:
+                del self.checkpoint.content["finished"][self.prefix + names[index]]
         for part in self.ranks.gather(outcomes, self.device):
             outcomes |= part
         return [from_tree(kind, outcomes[str(index)]) for index in range(len(names))]

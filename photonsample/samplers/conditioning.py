@@ -24,7 +24,9 @@ class Conditioning:
     inverted, and the convergence does not depend on how bright a pixel is.
     """
 
-    def __init__(self, likelihood: Likelihood, mean: Tensor, spread: Spread, smooth: Smooth = smooth) -> None:
+    def __init__(
+        self, likelihood: Likelihood, mean: Tensor, spread: Spread, smooth: Smooth = smooth
+    ) -> None:
         self.smooth = smooth
         self.likelihood, self.mean, self.spread = likelihood, mean, spread
         self.root, self.pull = torch.ones_like(mean), torch.zeros_like(mean)

@@ -49,7 +49,8 @@ class Denoising(Sampler):
         self.register_buffer("twin", self.u.clone())
         self.register_buffer("within", torch.zeros_like(self.u))
         ground = Ground(self.posterior.likelihood)
-        self.purity, self.ground = 1 - ground.hidden, ground if ground.hidden > HIDDEN else None
+        self.purity = 1 - ground.hidden
+        self.ground = ground if ground.hidden > HIDDEN and self.prior.is_ours else None
 
     def hold_ground(self, generator: torch.Generator) -> None:
         """Apply `Ground` to the centre and to both samples."""

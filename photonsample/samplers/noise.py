@@ -48,6 +48,10 @@ def key(room: Tensor, generator: torch.Generator) -> Tensor:
 
 def fill_cheaply(noise: Tensor, generator: torch.Generator) -> Tensor:
     """Fill a contiguous tensor with independent values of mean 0 and variance 1."""
-    words = randomise(words_for(noise), generator).bitwise_or_(0x0101010101010101)
-    noise.view(-1).copy_(words.view(torch.int8)[: noise.numel()])
+    return fill_from(noise, randomise(words_for(noise), generator).view(torch.int8))
+
+
+def fill_from(noise: Tensor, random_bytes: Tensor) -> Tensor:
+    """The same, from a random byte for each value."""
+    noise.view(-1).copy_(random_bytes[: noise.numel()] | 1)
     return noise.mul_(torch.addcmul(noise.new_full((), LINEAR), noise, noise, value=CUBIC))

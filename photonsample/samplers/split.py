@@ -15,7 +15,7 @@ PHOTONS = 2.0  # a pixel in the simulated counts, for an even scene whose data h
 SEEDING = (4, 10)  # steps of the warm-up
 CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck feature go
 WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
-BROAD = 3.0
+BROAD = 3.0  # more widening on every scale, for data whose noise is all from elsewhere
 DOUBT = 0.01  # of the counts' own variance is added to that, where the scene is dark
 
 
@@ -62,7 +62,9 @@ class Split(Denoising):
             self.u.copy_(self.twin.copy_(self.centre))
             return
         noise = likelihood.counts.new_empty(len(counts), *likelihood.counts.shape)
-        sample = update.perturbed(spread.draw(generator, self.smooth), noise.normal_(generator=generator))
+        sample = update.perturbed(
+            spread.draw(generator, self.smooth), noise.normal_(generator=generator)
+        )
         self.u.copy_(sample.solve(iterations))
         self.twin.copy_(update.opposite(sample).solve(1 + iterations // 3))
         torch.sub(self.u, self.centre, out=self.within).square_()

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,14 +121,16 @@ def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
     expected = data.expected(rate)
     widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
     limit = windows.limit(expected.numel(), FALSE_ALARM / 2)
-    haze = HAZE * float((rate - data.offset).mean())
+    # A tile's prior is that of the whole image, whose level it has.
+    flat = data.operator(rate.new_full(data.shape, data.level)).mean()
+    haze = HAZE * float(flat.maximum((rate - data.offset).mean()))
     darkest, spots = data.expected((rate - haze).clamp_min_(data.offset)), []
     for width in widths:
         memory.release(rate.numel())
         seen, due, score = windows.compare(data, expected, width)
         harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * box_sum(darkest, width))
         score.masked_fill_(harmless, 0)
-        place = tuple(int(i) for i in torch.unravel_index(score.argmax(), score.shape))
+        place = tuple(int(i) for i in np.unravel_index(int(score.argmax()), score.shape))
         stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
         spots.append(Spot(list(place), width, float(seen[place]), float(due[place]), stds, limit))
     return max(spots, key=lambda spot: abs(spot.stds))
@@ -177,7 +180,8 @@ def _has_company(data: Likelihood, spot: Spot) -> bool:
 
 
 CAUSES = {
-    "gain": "the data is not in photons. For a camera, use ps.Camera or --model camera",
+    "gain": "the data is not in photons. Check the gain and offset, or use ps.Camera or "
+    "--model camera",
     "calibration": "the camera's gain, read noise or excess noise is wrong",
     "psf": "the PSF is wrong there. Check its width and its wings",
     "boundary": 'the scene goes on past the border. Use the boundary "reflect"',

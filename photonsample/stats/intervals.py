@@ -5,6 +5,7 @@ symmetric. They are a fifth of a std wide at the centre and widen outward to cov
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -111,3 +112,29 @@ def exceeding(table: Tree, level: float) -> Tensor:
         share = ((high - value) / (high - low).clamp_min(1e-30)).clamp_(0, 1)
         above, total, low = above + share * counts, total + counts, high
     return above / total.clamp_min(1)
+
+
+# A tiled result that is too large for histograms takes each pixel's law to be a Gamma one.
+
+
+def _of_gamma(mean: Tensor, std: Tensor, function: Callable[[Any, Any], Any]) -> Tensor:
+    """function(shape, scale), a part at a time."""
+    out = torch.empty_like(mean)
+    for part, m, s in zip(*(x.flatten().split(2**20) for x in (out, mean, std)), strict=True):
+        m, s = m.double().clamp_min(1e-150), s.double().clamp_min(1e-150)
+        part.copy_(torch.from_numpy(function((m / s).square().numpy(), (s * s / m).numpy())))
+    return out
+
+
+def gamma_quantile(mean: Tensor, std: Tensor, probability: float) -> Tensor:
+    """Like `quantile`."""
+    from scipy.special import gammaincinv
+
+    return _of_gamma(mean, std, lambda shape, scale: scale * gammaincinv(shape, probability))
+
+
+def gamma_exceeding(mean: Tensor, std: Tensor, level: float) -> Tensor:
+    """Like `exceeding`."""
+    from scipy.special import gammaincc
+
+    return _of_gamma(mean, std, lambda shape, scale: gammaincc(shape, level / scale))

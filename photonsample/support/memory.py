@@ -36,7 +36,9 @@ def free_on(device: Any) -> int:
         return available()
     from torch import cuda
 
-    return cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device)
+    return (
+        cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device)
+    )
 
 
 def cgroup_room(root: Path = Path("/")) -> Iterator[int]:

@@ -37,7 +37,7 @@ class Job:
     labels: np.ndarray | None = None
     stop: threading.Event = field(default_factory=threading.Event)
 
-    def run(self, progress: Callable[[str, int, int], None]) -> Answer:
+    def run(self, progress: Callable[[str, int, int], object]) -> Answer:
         """Raises `Cancelled` soon after `stop` is set."""
         import torch
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from problems import counted, quiet, scene
+import torch._inductor.config
+from problems import counted, gaussian, quiet, scene
 
 import photonsample as ps
 from photonsample import backends
 from photonsample.backends.compiled import Compiled
+from photonsample.samplers import noise
 
 
 def first_photons():  # rates so low that exp(r) - 1 has one digit in float32
@@ -37,6 +39,25 @@ def test_compiled_and_eager_steps_agree(sampler, make, prior):
         posterior.prior.weight *= 1.01  # a change of weight must reach the compiled step
     assert backend.compiled
     assert (compiled.u - eager.u).norm() < 1e-3 * (eager.u - start).norm()
+
+
+@pytest.mark.parametrize("width", [1.0, 3.0])
+def test_a_step_of_tv_under_a_gaussian_is_at_most_12_kernels(width):
+    """As the compiler fuses them here. A GPU adds one to draw bits, and one to copy the noise."""
+    counts = []
+
+    def count(nodes):
+        counts.append(len(nodes))
+        return nodes
+
+    chain = ps.Kinetic().start(ps.Posterior(counted((40, 48), operator=gaussian(width)), "sqrt-tv"))
+    backend, values = Compiled(chain), torch.empty(1, *chain.u.shape)
+    random_bytes = torch.arange(values.numel()).to(torch.int8)
+    with torch._inductor.config.patch(_post_fusion_custom_pass=count, force_disable_caches=True):
+        backend.advance(backend._call(noise.fill_from, values, random_bytes))
+    assert len(counts) == 2
+    assert sum(counts) + 2 <= 12
+    torch.testing.assert_close(values, noise.fill_from(values.clone(), random_bytes))
 
 
 def test_a_failed_compile_warns_and_runs_eagerly(monkeypatch):

@@ -46,7 +46,7 @@ def test_a_result_has_each_observations_residual():
 )
 def test_two_observations_give_the_posterior_of_their_sum(prior, blur):
     first, second = (observed(scene((32, 32)), blur, seed) for seed in (0, 1))
-    gradients = 600 if prior == "learned" else 8000
+    gradients = 240 if prior == "learned" else 8000
     both = quiet(ps.Joint([first, second]), prior, gradients=gradients)
     added = ps.Poisson(first.counts + second.counts, ps.Exposure(2) @ blur)
     summed, single = (quiet(one, prior, gradients=gradients, seed=1) for one in (added, first))

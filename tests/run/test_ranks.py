@@ -32,6 +32,8 @@ learned = ps.reconstruct(blurred, "learned", gradients=80, **options)
 learned.save("learned.npz")
 frames = ps.reconstruct(ps.Poisson(data["stack"]), "tv", gradients=60, frames=True, **options)
 frames.save("frames.npz")
+wide = ps.Poisson(np.tile(data["stack"][0], (1, 6)), ps.Blur(data["psf"], "reflect"))
+ps.reconstruct(wide, "tv", gradients=60, tile=40, **options).save("tiles.npz")
 try:
     ps.reconstruct(ps.Poisson(data["stack"][int(rank)]))
 except ValueError as error:
@@ -87,6 +89,8 @@ def test_two_ranks_agree_with_one_process(launch, tmp_path):
     assert np.array_equal(np.load(tmp_path / "auto0.npy"), np.load(tmp_path / "auto1.npy"))
     frames = quiet(ps.Poisson(STACK), "tv", gradients=60, frames=True)
     assert same(ps.Result.load(tmp_path / "frames.npz"), frames)
+    wide = ps.Poisson(STACK[0].tile(1, 6), ps.Blur(likelihood.operator.psf, "reflect"))
+    assert same(ps.Result.load(tmp_path / "tiles.npz"), quiet(wide, "tv", gradients=60, tile=40))
     assert "different data" in (tmp_path / "refused1").read_text()
 
 

@@ -18,6 +18,7 @@ from .language import LANES
 
 # By the PSF's number of axes: beyond this many multiplications a pixel, an FFT is quicker.
 MOST_TAPS = {1: 400, 2: 100, 3: 200}
+WORTH_COMPILING = 3e6  # multiplications that it has to save in each pass
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,11 @@ class Pass:
         )
 
 
-def passes(blur: Blur) -> list[Pass]:
-    """Passes that together apply `blur`, in any order; none if it is better left to an FFT."""
+def passes(blur: Blur, pixels: float = math.inf) -> list[Pass]:
+    """Passes that together apply `blur`, in any order; none if it is better left to an FFT.
+
+    The fewer the `pixels`, the less an FFT repays its compilation, and for 0 it never does.
+    """
     factors = blur.factors()
     if len(factors) == 1:
         found = [Pass.of(factors[0], blur.boundary)]
@@ -99,4 +103,5 @@ def passes(blur: Blur) -> list[Pass]:
         found = [Pass.of(factor, blur.boundary) for factor in depth]
         found.append(Pass(down[None, ..., 0], across.view(1, -1), blur.boundary))
     taps = sum(int(one.mixes.count_nonzero() + one.filters.count_nonzero()) for one in found)
-    return found if taps <= MOST_TAPS[blur.psf.ndim] else []
+    spare = min(WORTH_COMPILING / pixels, 500) if pixels else math.inf
+    return found if taps <= MOST_TAPS[blur.psf.ndim] + spare else []

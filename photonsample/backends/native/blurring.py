@@ -23,7 +23,8 @@ class _Smoothing:
 
     def __call__(self, x: Tensor, width: float, axes: int) -> Tensor:
         if width and width not in self.plans:
-            self.plans[width] = Planned(_gaussian(width, axes), self.like)
+            # Compiling an FFT would take longer than it could save here.
+            self.plans[width] = Planned(_gaussian(width, axes), self.like, direct=True)
             self.plans[width].spares = self.spares
         return self.plans[width](x) if width else x
 

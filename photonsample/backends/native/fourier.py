@@ -80,7 +80,9 @@ class Axis:
 
 def _offsets(table: Tensor, step: int, part: int | None) -> Tensor:
     """Where a table's entries lie, if pixels are `step` apart, and imaginary parts `part` on."""
-    return (table * step if part is None else table // 2 * step + table % 2 * part).where(table >= 0, -1)
+    return (table * step if part is None else table // 2 * step + table % 2 * part).where(
+        table >= 0, -1
+    )
 
 
 def _deliveries(offsets: Tensor) -> tuple[Tensor, int]:
@@ -120,7 +122,9 @@ class Convolution:
     def _spectrum(self, kernel: Tensor, lengths: list[int]) -> Tensor:
         padded = kernel.new_zeros(lengths)
         padded[tuple(slice(n) for n in kernel.shape)] = kernel / math.prod(lengths)
-        values = torch.fft.fftn(padded.roll([-(n // 2) for n in kernel.shape], list(range(kernel.ndim))))
+        values = torch.fft.fftn(
+            padded.roll([-(n // 2) for n in kernel.shape], list(range(kernel.ndim)))
+        )
         for index, axis in enumerate(self.axes):
             digits = torch.arange(axis.length).view(axis.radices[::-1])
             values = values.index_select(index, digits.permute(*range(digits.ndim)[::-1]).flatten())
@@ -143,7 +147,11 @@ class Convolution:
         every = torch.arange(2 * axis.length)
         sides = [
             (pixels, starts(self.sizes[index], row), _offsets(table, inner * row, part)),
-            (stage, starts(axis.length, 2 * self.pitch), _offsets(every, inner * 2 * self.pitch, self.pitch)),
+            (
+                stage,
+                starts(axis.length, 2 * self.pitch),
+                _offsets(every, inner * 2 * self.pitch, self.pitch),
+            ),
         ]
         (source, there, offsets), (target, back, goals) = sides[:: -1 if inverse else 1]
         # A row's last strip may overlap the one before, so one thread has to do both.

@@ -55,7 +55,9 @@ def _slopes(data: Likelihood, signal: Tensor, out: Tensor) -> list[Call]:
     return [functools.partial(_with_ceiling, data, data.ceiling, signal, out, calls)]
 
 
-def _with_ceiling(data: Likelihood, ceiling: Ceiling, signal: Tensor, out: Tensor, calls: list[Call]) -> None:
+def _with_ceiling(
+    data: Likelihood, ceiling: Ceiling, signal: Tensor, out: Tensor, calls: list[Call]
+) -> None:
     """The saturated pixels are few, and are left to PyTorch."""
     offset = data.offset.expand_as(data.counts).take(ceiling.places)
     rate = signal.flatten(1)[:, ceiling.places].clamp_min_(0).add_(offset).clamp_min_(data.least)
@@ -67,10 +69,17 @@ def _variation(
     prior: Variation, u: Tensor, out: Tensor, stretch: Stretch, knee: Knee, virials: Tensor
 ) -> tuple[list[Call], list[Call]]:
     """The calls up to the virial; and those that apply the chain rule to `out` and add the rest."""
-    pull, grid = torch.empty_like(u), (torch.tensor(u.shape[1:]), u.new_tensor(prior.factors).square())
+    pull, grid = (
+        torch.empty_like(u),
+        (torch.tensor(u.shape[1:]), u.new_tensor(prior.factors).square()),
+    )
 
-    def bind(kernel: library.Kernel, source: Tensor, *others: Tensor | float, **options: int) -> Call:
-        return library.bind(kernel, len(virials), source, *grid, *others, axes=u.ndim - 1, **options)
+    def bind(
+        kernel: library.Kernel, source: Tensor, *others: Tensor | float, **options: int
+    ) -> Call:
+        return library.bind(
+            kernel, len(virials), source, *grid, *others, axes=u.ndim - 1, **options
+        )
 
     if not isinstance(prior, SmoothTV):
         first = bind(variation.tv_pull, u, prior.weight, u.new_tensor(knee), pull, virials)

@@ -50,7 +50,9 @@ class Value:
         pair, build = self.matching(other)[:: -1 if swapped else 1], self.code.build
         real = _element(pair[0].type) == REAL
         if name in ("<", ">", "=="):
-            return Value(self.code, (build.fcmp_ordered if real else build.icmp_signed)(name, *pair))
+            return Value(
+                self.code, (build.fcmp_ordered if real else build.icmp_signed)(name, *pair)
+            )
         if real:
             return Value(self.code, getattr(build, f"f{name}")(*pair, flags=("contract",)))
         return Value(self.code, getattr(build, name)(*pair))
@@ -189,7 +191,7 @@ class Code:
     def places(self, span: Span) -> Value:
         """The index of each place."""
         if span.width == 1:
-            return span.start  # type: ignore[no-any-return]
+            return span.start
         steps = ir.Constant(ir.VectorType(INDEX, span.width), list(range(span.width)))
         return Value(self, steps) + span.start
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import os
 import struct
 import threading
@@ -107,7 +108,12 @@ def _word(value: Tensor | int | float) -> int:
 
 
 def bind(
-    kernel: Kernel, count: int, *arguments: Tensor | int | float, room: int = 0, grain: int = LANES, **options: Hashable
+    kernel: Kernel,
+    count: int,
+    *arguments: Tensor | int | float,
+    room: int = 0,
+    grain: int = LANES,
+    **options: Hashable,
 ) -> Call:
     """A kernel with its arguments. It sees every later change that is made to them in place.
 
@@ -119,11 +125,11 @@ def bind(
     parts = min(threads(work), count)
     cuts = [count * part // parts // grain * grain for part in range(parts)] + [count]
     calls = []
-    for first, end in zip(cuts, cuts[1:], strict=False):
+    for first, end in itertools.pairwise(cuts):
         own = (*arguments, work.new_zeros(room, dtype=torch.float32)) if room else arguments
         table: Any = (ctypes.c_int64 * len(own))(*map(_word, own))
         table.owners = own  # keeps their memory alive
-        kinds = tuple(v.dtype if isinstance(v, Tensor) else type(v) for v in own)
+        kinds: tuple[Any, ...] = tuple(v.dtype if isinstance(v, Tensor) else type(v) for v in own)
         with _compiling:
             function = compiled(kernel, kinds, tuple(options.items()))
         calls.append(functools.partial(function, table, first, end))

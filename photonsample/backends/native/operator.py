@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ...operators import Blur, Exposure, Identity, Mask, Operator
 from ...operators.base import Composition
-from . import blur
-from . import library
+from . import blur, library
 from .fourier import Convolution
 from .library import Call
 
@@ -31,16 +30,18 @@ def _through_torch(operator: Operator, x: Tensor, out: Tensor, adjoint: bool) ->
     return lambda: out.copy_(operator.adjoint(x) if adjoint else operator.forward(x))
 
 
-def _stages(operator: Operator, like: Tensor) -> list[Stage]:
+def _stages(operator: Operator, like: Tensor, direct: bool) -> list[Stage]:
     """What light passes through, in order."""
     if type(operator) is Identity:
         return []
     if type(operator) is Composition:
-        inner = _stages(operator.inner, like)
-        return inner + _stages(operator.outer, like.new_empty(inner[-1].after) if inner else like)
+        inner = _stages(operator.inner, like, direct)
+        return inner + _stages(
+            operator.outer, like.new_empty(inner[-1].after) if inner else like, direct
+        )
     if type(operator) is Mask or type(operator) is Exposure:
         return [Stage(functools.partial(_multiplying, operator.factor), like.shape, like.shape)]
-    if type(operator) is Blur and (passes := blur.passes(operator)):
+    if type(operator) is Blur and (passes := blur.passes(operator, 0 if direct else like.numel())):
         return [Stage(one.bind, like.shape, like.shape) for one in passes]
     if type(operator) is Blur and Convolution.suits(operator, like):
         return [Stage(Convolution(operator, like).bind, like.shape, like.shape)]
@@ -49,11 +50,11 @@ def _stages(operator: Operator, like: Tensor) -> list[Stage]:
 
 
 class Planned(Operator):
-    """`operator`, for images shaped like `like` and no others."""
+    """`operator`, for images shaped like `like` and no others. If `direct`, it takes no FFT."""
 
-    def __init__(self, operator: Operator, like: Tensor) -> None:
+    def __init__(self, operator: Operator, like: Tensor, direct: bool = False) -> None:
         super().__init__()
-        self.stages, self.like = _stages(operator, like), like
+        self.stages, self.like = _stages(operator, like, direct), like
         self.spares: list[Tensor] = []
         self.plans: dict[bool, tuple[Tensor, list[Call], Tensor]] = {}
 

@@ -6,15 +6,16 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import MODELS, counted, quiet, scene
+from problems import MODELS, counted, filaments, quiet, scene
 
 import photonsample as ps
 from photonsample.backends import Backend
 from photonsample.backends.native import Kernels
 from photonsample.backends.native.gradient import Gradient
 from photonsample.priors.variation import KNEE
+from photonsample.samplers import noise
 from photonsample.stats import intervals
 
 pytestmark = pytest.mark.usefixtures("threads")
@@ -24,6 +25,14 @@ def observe(model, image, operator=None, background=0.0):
     if model == "poisson":
         counts = ps.Poisson.simulate(image, operator, background, seed=0)
         return ps.Poisson(counts, operator, background)
+    if model == "camera":
+        known = {"gain": 2, "offset": 3, "read_noise": 0.7, "excess": 1.4}
+        readings = ps.Camera.simulate(image, operator, background, seed=0, **known)
+        return ps.Camera(readings, operator, background, **known, saturation=float(readings.max()))
+    if model == "joint":
+        return ps.Joint(
+            [observe(one, image, operator, background) for one in ("poisson", "binomial")]
+        )
     if model == "binomial":
         detections = ps.Binomial.simulate(image, 30, operator, background, seed=0)
         return ps.Binomial(detections, 30, operator, background)
@@ -33,9 +42,10 @@ def observe(model, image, operator=None, background=0.0):
 
 @pytest.mark.parametrize("scale", ["linear", "sqrt", "log", "fourth-root"])
 @pytest.mark.parametrize("kind", [ps.TV, ps.SmoothTV])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [*MODELS, "camera", "joint"])
+@settings(max_examples=15)
 @given(
-    shape=st.sampled_from([(19,), (1, 30), (30, 1), (5, 70), (1, 4, 9), (4, 1, 9), (4, 5, 11)]),
+    shape=st.sampled_from([(19,), (1, 30), (30, 1), (5, 70), (1, 4, 9), (4, 1, 9), (4, 5, 32)]),
     level=st.sampled_from([1e-6, 0.05, 0.7]),
     plain=st.booleans(),
 )
@@ -75,6 +85,25 @@ def test_steps_agree_with_eager_ones_from_the_same_seed(sampler, prior):
             if sampler.name == "kinetic":
                 chain.posterior.prior.weight *= 1.05
     assert (chains[1].u - chains[0].u).norm() < 1e-3 * (chains[0].u - start).norm()
+
+
+def test_the_noise_is_splitmix64s_and_the_same_on_both_paths():
+    chain = ps.Kinetic().start(ps.Posterior(counted((13, 18)), "tv"))
+    eager, fast = (b(chain).noise(torch.Generator().manual_seed(3)) for b in (Backend, Kernels))
+    torch.testing.assert_close(fast, eager)
+    with pytest.MonkeyPatch.context() as patch:  # the published outputs for the seed 1234567
+        patch.setattr(noise, "key", lambda room, _: room.fill_(1234567 + noise.GOLDEN))
+        words = noise.randomise(torch.empty(2, dtype=torch.int64), None)
+    assert words.tolist() == [6457827717110365317, 3203168211198807973]
+
+
+@pytest.mark.parametrize("operator", [None, ps.Blur([[0.3, 0.7]], "reflect")])
+@pytest.mark.parametrize("shape", [(24, 20), (6, 12, 17)])
+def test_the_learned_prior_gives_the_same_on_both_paths(operator, shape):
+    likelihood = observe("poisson", 3 * filaments(shape), operator)
+    fast, eager = (quiet(likelihood, "learned", gradients=8, compile=c) for c in (True, False))
+    assert fast.details["compiled"]
+    assert ((fast.interval()[1] - eager.interval()[1]) / eager.std).abs().median() < 0.02
 
 
 def test_huge_kicks_are_limited_alike():

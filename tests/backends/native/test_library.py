@@ -1,88 +1,81 @@
-import shlex
-import shutil
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
-from problems import counted, quiet, same
+from llvmlite import binding
+from problems import counted, gaussian, quiet, same
 
 import photonsample as ps
 from photonsample.backends.native import library
+from photonsample.backends.native.kernels import likelihood as kernels
 
 
 @pytest.fixture
-def cache(tmp_path, monkeypatch):
-    """A machine that has built nothing yet."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "my cache"))
-    library.attempt.cache_clear()
-    yield tmp_path / "my cache"
-    library.attempt.cache_clear()
+def fresh():
+    """A process that has compiled nothing yet."""
+    library.compiled.cache_clear()
+    yield
+    library.compiled.cache_clear()
 
 
-def use_compiler(script, tmp_path, monkeypatch):
-    (tmp_path / "my c++").write_text(f'{script}\nexec c++ "$@"\n')
-    monkeypatch.setenv("CXX", shlex.join(["sh", str(tmp_path / "my c++")]))
+def run(compile=True, prior="smooth-log-tv"):
+    psf = torch.rand(30, 25, generator=torch.Generator().manual_seed(0))
+    blur = ps.Blur(psf / psf.sum(), "reflect") @ gaussian(0.5)
+    return quiet(counted((19, 71), operator=blur), prior, gradients=12, compile=compile)
 
 
-def run(compile=True):
-    return quiet(counted(), "tv", gradients=50, compile=compile)
+def test_it_needs_no_compiler_and_leaves_no_files(tmp_path):
+    code = "import photonsample as ps\nr = ps.reconstruct(ps.Poisson([[1, 2], [0, 3]]), 'tv')\n"
+    bare = os.environ | {"PATH": "", "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    command = [sys.executable, "-c", code + "assert r.details['compiled']"]
+    subprocess.run(command, env=bare, check=True, capture_output=True)
+    assert not list(tmp_path.iterdir())
 
 
-def test_a_build_is_kept_and_changes_no_result(cache, tmp_path, monkeypatch):
-    use_compiler('echo built >> "$0.log"', tmp_path, monkeypatch)
-    cold = run()
-    library.attempt.cache_clear()
-    assert cold.details["compiled"]
-    assert same(run(), cold)
-    assert (tmp_path / "my c++.log").read_text() == "built\n"
+@pytest.mark.skipif("x86" not in binding.get_process_triple(), reason="names x86 processors")
+@pytest.mark.parametrize("processor", ["x86-64", "haswell"])
+def test_shorter_vectors_give_the_same(processor, fresh, monkeypatch):
+    if processor == "haswell" and "+avx2" not in library.target()[1]:
+        pytest.skip("needs AVX2")
+    monkeypatch.setattr(library, "target", lambda: (processor, ""))
+    torch.testing.assert_close(run().mean, run(compile=False).mean, rtol=1e-3, atol=0)
 
 
-def test_a_compiler_without_openmp_will_do(cache, tmp_path, monkeypatch):
-    use_compiler('case " $* " in *" -fopenmp "*) exit 1;; esac', tmp_path, monkeypatch)
-    assert run().details["compiled"]
+@pytest.mark.parametrize("triple", ["arm64-apple-darwin", "x86_64-pc-windows-msvc"])
+def test_the_kernels_are_valid_for_other_systems(triple, fresh, monkeypatch):
+    texts, written = [], library._written
+    monkeypatch.setattr(library, "_written", lambda *a: texts.append(written(*a)) or texts[-1])
+    run()
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    try:
+        machine = binding.Target.from_triple(triple).create_target_machine(opt=0)
+    except RuntimeError:
+        pytest.skip(f"this llvmlite cannot compile for {triple}")
+    assert len(texts) > 8
+    assert all(machine.emit_object(binding.parse_assembly(text)) for text in texts)
 
 
-@pytest.mark.parametrize("compiler", ["g++", "clang++"])
-def test_each_compiler_handles_rows_that_are_not_aligned(compiler, cache, monkeypatch):
-    if not shutil.which(compiler):
-        pytest.skip(f"needs {compiler}")
-    monkeypatch.setenv("CXX", compiler)
-    likelihood = counted((5, 71), operator=ps.Blur([[0.2, 0.5, 0.3]], "reflect"))
-    fast, eager = (quiet(likelihood, "log-tv", gradients=12, compile=c) for c in (True, False))
-    assert fast.details["compiled"]
-    torch.testing.assert_close(fast.mean, eager.mean, rtol=1e-3, atol=0)
+def test_the_number_of_threads_changes_no_bit(monkeypatch):
+    alone = run()
+    monkeypatch.setattr(library, "threads", lambda work: 3)
+    assert same(run(), alone)
 
 
-@pytest.mark.parametrize(
-    ("compiler", "cause"),
-    [("absent-c++", "no C.. compiler called absent"), ("c++ --nonsense", "failed with.*nonsense")],
-)
-def test_with_no_working_compiler_a_run_warns_and_is_eager(compiler, cause, cache, monkeypatch):
-    monkeypatch.setenv("CXX", compiler)
-    with pytest.warns(UserWarning, match=f"Could not compile.*{cause}"):
-        result = run()
-    assert same(result, run(compile=False))
-    assert not any(path.is_file() for path in cache.rglob("*"))
+@pytest.mark.parametrize("prior", ["tv", "learned"])
+def test_where_no_code_can_be_made_a_run_warns_and_is_eager(prior, fresh, monkeypatch):
+    def refuse(*args):
+        raise OSError("no executable memory")
 
-
-def test_a_cache_that_cannot_be_written_is_done_without(cache):
-    cache.write_text("a file in the folder's place")
-    assert run().details["compiled"]
-    assert cache.read_text() == "a file in the folder's place"
-
-
-def test_a_build_that_does_not_load_is_replaced(cache, tmp_path, monkeypatch):
-    library.load()
-    (built,) = cache.rglob("*.so")
-    damaged = tmp_path / "other" / "photonsample" / built.name
-    damaged.parent.mkdir(parents=True)
-    damaged.write_text("damaged")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
-    library.attempt.cache_clear()
-    assert run().details["compiled"]
-    assert damaged.stat().st_size == built.stat().st_size
+    monkeypatch.setattr(binding, "create_mcjit_compiler", refuse)
+    with pytest.warns(UserWarning, match=r"Could not compile.*executable memory"):
+        result = run(prior=prior)
+    assert same(result, run(False, prior))
 
 
 @pytest.mark.parametrize("x", [torch.ones(4, 4).T[1:], torch.ones(4).double()])
 def test_a_tensor_that_a_kernel_would_misread_is_refused(x):
     with pytest.raises(TypeError, match="contiguous CPU"):
-        library.bind("image", x, torch.ones(16), x.numel(), False, 1.0)
+        library.bind(kernels.image, x.numel(), x, torch.ones(16), 1.0, power=2)

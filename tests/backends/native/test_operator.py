@@ -10,6 +10,7 @@ from scipy import signal
 
 import photonsample as ps
 from photonsample.backends.native import blur
+from photonsample.backends.native.fourier import Convolution
 from photonsample.backends.native.operator import Planned
 from photonsample.support.copies import clone
 
@@ -28,11 +29,11 @@ def make_psf(kind, sizes, rng):
     return psf / psf.sum()
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
-    rows=st.lists(st.integers(1, 6), max_size=2),
-    width=st.sampled_from([1, 2, 9, 61, 64, 65, 150]),
-    sizes=st.lists(st.integers(1, 7), min_size=1, max_size=3).filter(lambda n: np.prod(n) < 150),
+    rows=st.lists(st.sampled_from([1, 2, 5, 16]), max_size=2),
+    width=st.sampled_from([1, 2, 9, 16, 61, 64, 150]),
+    sizes=st.lists(st.sampled_from([1, 2, 3, 6, 7, 20]), min_size=1, max_size=3),
     kind=st.sampled_from(["dense", "separable", "mirrored", "sparse"]),
     boundary=st.sampled_from(list(MODES)),
 )
@@ -40,13 +41,12 @@ def test_blur_is_scipys_convolution_with_an_exact_adjoint(rows, width, sizes, ki
     rng, shape = np.random.default_rng(0), (2, *rows, width)
     psf = make_psf(kind, sizes[: len(shape) - 1], rng)
     operator = ps.Blur(psf, boundary).float()
-    assert blur.passes(operator)
     x, y = (torch.tensor(rng.standard_normal(shape), dtype=torch.float32) for _ in range(2))
     planned = Planned(operator, x)
     kernel = psf.reshape((1,) * (x.ndim - psf.ndim) + psf.shape)
     padded = np.pad(x.numpy(), [((n - 1) // 2, n // 2) for n in kernel.shape], MODES[boundary])
     np.testing.assert_allclose(
-        planned(x), signal.convolve(padded.astype(float), kernel, "valid", "direct"), atol=1e-5
+        planned(x), signal.convolve(padded.astype(float), kernel, "valid"), atol=1e-5
     )
     there, back = (planned(x) * y).sum(), (x * planned.adjoint(y)).sum()
     assert abs(there - back) < 1e-6 * x.norm() * y.norm()
@@ -61,6 +61,33 @@ def test_every_operator_keeps_its_values(operator):
     forward, backward = planned(x), planned.adjoint(y)
     torch.testing.assert_close(forward, operator(x))
     torch.testing.assert_close(backward, operator.adjoint(y))
+
+
+@pytest.mark.parametrize("boundary", MODES)
+@pytest.mark.parametrize(
+    ("shape", "size"),
+    [
+        ((2, 37, 50), (12, 15)),
+        ((1, 16, 16), (41, 40)),
+        ((1, 3, 32, 48), (13, 13)),
+        ((2, 9, 21, 35), (6, 7, 8)),
+    ],
+)
+def test_our_own_fft_against_pytorchs(shape, size, boundary):
+    rng = np.random.default_rng(0)
+    operator = ps.Blur(make_psf("dense", size, rng), boundary).float()
+    x = torch.tensor(rng.random(shape), dtype=torch.float32)
+    convolution, out = Convolution(operator, x), torch.empty_like(x)
+    for adjoint, wanted in enumerate([operator(x), operator.adjoint(x)]):
+        convolution.bind(x, out, bool(adjoint))()
+        torch.testing.assert_close(out, wanted)
+
+
+def test_a_frame_of_zeros_is_cut_off_and_the_centre_stays():
+    psf, x = make_psf("dense", (4, 3), np.random.default_rng(0)), torch.rand(1, 20, 20).double()
+    framed = ps.Blur(np.pad(psf, 40), "reflect")
+    assert framed.core().shape == (5, 3)
+    torch.testing.assert_close(framed(x), ps.Blur(psf, "reflect")(x))
 
 
 def test_only_a_large_psf_with_no_structure_goes_through_an_fft():

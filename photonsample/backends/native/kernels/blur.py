@@ -4,7 +4,14 @@ from ..language import LANES, Code, Pointer, Span, Value
 
 
 def _mix(
-    code: Code, out: Pointer, base: Pointer, offsets: Pointer, weights: Pointer, count: Value, width: Value, held: int
+    code: Code,
+    out: Pointer,
+    base: Pointer,
+    offsets: Pointer,
+    weights: Pointer,
+    count: Value,
+    width: Value,
+    held: int,
 ) -> None:
     """out[x] = Σ weights[k] × base[offsets[k] + x], with `held` sums in registers at a time."""
     size = min(held, LANES)

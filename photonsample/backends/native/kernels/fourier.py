@@ -75,8 +75,14 @@ def _read(strip: Pointer, place: int) -> Complex:
 
 
 def _stage(
-    code: Code, strip: Pointer, twiddles: Pointer, radices: tuple[int, ...], index: int, inverse: bool,
-    spectrum: Pointer | None = None, conjugate: bool = False,
+    code: Code,
+    strip: Pointer,
+    twiddles: Pointer,
+    radices: tuple[int, ...],
+    index: int,
+    inverse: bool,
+    spectrum: Pointer | None = None,
+    conjugate: bool = False,
 ) -> None:
     """One pass over the strip. With a `spectrum`, the last one there, the product, and back."""
     radix, blocks, gap = radices[index], math.prod(radices[:index]), math.prod(radices[index + 1 :])
@@ -91,7 +97,9 @@ def _stage(
             if spectrum is not None:
                 factors = [_read(spectrum + start, q) for q in range(radix)]
                 pairs = zip(values, factors, strict=True)
-                values = [v.swapped().times(*f) if conjugate else v.times(*f).swapped() for v, f in pairs]
+                values = [
+                    v.swapped().times(*f) if conjugate else v.times(*f).swapped() for v, f in pairs
+                ]
             if inverse or spectrum is not None:
                 values = [one.swapped() for one in _dft(values)]
             for q, value in enumerate(values):
@@ -118,9 +126,19 @@ def _deliver(code: Code, strip: Pointer, target: Pointer, places: Pointer, count
 
 
 def across(
-    code: Code, first: Value, end: Value, source: Pointer, target: Pointer, starts: Pointer,
-    offsets: Pointer, places: Pointer, count: Value, twiddles: Pointer, strip: Pointer,
-    radices: tuple[int, ...], inverse: bool,
+    code: Code,
+    first: Value,
+    end: Value,
+    source: Pointer,
+    target: Pointer,
+    starts: Pointer,
+    offsets: Pointer,
+    places: Pointer,
+    count: Value,
+    twiddles: Pointer,
+    strip: Pointer,
+    radices: tuple[int, ...],
+    inverse: bool,
 ) -> None:
     """Along an axis that is not the last. `starts` has each strip's, in the source and target."""
     for item in code.loop(first, end):
@@ -141,9 +159,20 @@ def _transpose(source: Pointer, step: Any, target: Pointer, stride: Any) -> None
 
 
 def along(
-    code: Code, first: Value, end: Value, data: Pointer, width: Value, spectrum: Pointer, blocks: Value,
-    offsets: Pointer, places: Pointer, count: Value, twiddles: Pointer, strip: Pointer,
-    radices: tuple[int, ...], conjugate: bool,
+    code: Code,
+    first: Value,
+    end: Value,
+    data: Pointer,
+    width: Value,
+    spectrum: Pointer,
+    blocks: Value,
+    offsets: Pointer,
+    places: Pointer,
+    count: Value,
+    twiddles: Pointer,
+    strip: Pointer,
+    radices: tuple[int, ...],
+    conjugate: bool,
 ) -> None:
     """Along the last axis: there, times the spectrum, and back, in place.
 

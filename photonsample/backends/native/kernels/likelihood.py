@@ -16,11 +16,15 @@ def exp_minus_one(x: Value) -> Value:
     return power * series + (power - 1)
 
 
-def image(code: Code, first: Value, end: Value, u: Pointer, x: Pointer, factor: Value, power: int) -> None:
+def image(
+    code: Code, first: Value, end: Value, u: Pointer, x: Pointer, factor: Value, power: int
+) -> None:
     """`Scale.image`: factor × u^power for a power of 2 or 4, and for 0 factor × (exp(u) - 1)."""
     for at in code.spans(first, end):
         square = u[at] * u[at]
-        x[at] = factor * (square if power == 2 else square * square if power else exp_minus_one(u[at]))
+        x[at] = factor * (
+            square if power == 2 else square * square if power else exp_minus_one(u[at])
+        )
 
 
 def slope(
@@ -41,7 +45,9 @@ def slope(
     `data` is the counts or, for a camera, each pole's photons and shifts in turn.
     """
     for at in code.spans(first, end):
-        tries, extra = (p[at if is_map else 0] for p, is_map in zip((trials, offset), maps, strict=True))
+        tries, extra = (
+            p[at if is_map else 0] for p, is_map in zip((trials, offset), maps, strict=True)
+        )
         rate = (signal[at].at_least(0) + extra).at_least(least)
         if model == "camera":
             for photons, shifts in zip(data[::2], data[1::2], strict=True):

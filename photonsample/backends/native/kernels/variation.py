@@ -46,17 +46,19 @@ def _total(terms: Iterable[Value]) -> Value:
     return functools.reduce(operator.add, terms)
 
 
-def _rows(code: Code, first: Value, end: Value, shape: Pointer, axes: int) -> Iterator[tuple[Value, Iterator[Here]]]:
+def _rows(
+    code: Code, first: Value, end: Value, shape: Pointer, axes: int
+) -> Iterator[tuple[Value, Iterator[Here]]]:
     """Each row's number, and its pixels."""
     sizes = [shape[axis] for axis in range(axes)]
     for row in code.loop(first, end):
-        steps, stride, rest = [], sizes[-1], row
+        steps, stride, rest = list[tuple[Value, Value]](), sizes[-1], row
         for size in reversed(sizes[:-1]):
             at = rest % size
             steps.insert(0, ((at > 0).pick(-stride, 0), (at + 1 < size).pick(stride, 0)))
             stride, rest = stride * size, rest // size
         start = row * sizes[-1]
-        yield row, (Here(start, steps, span, sizes[-1]) for span in code.spans(0, sizes[-1]))  # noqa: B023
+        yield row, (Here(start, steps, span, sizes[-1]) for span in code.spans(0, sizes[-1]))
 
 
 class _Sum:
@@ -153,7 +155,9 @@ def pool(
     def across_rows(here: Here, array: Pointer, axis: int = 0) -> Value:
         if axis == axes - 1:
             return here(array)
-        own, before, after = (across_rows(here, array + s, axis + 1) for s in (0, *here.steps[axis]))
+        own, before, after = (
+            across_rows(here, array + s, axis + 1) for s in (0, *here.steps[axis])
+        )
         return own + shares[axis] * ((before - own) + (after - own))
 
     for row, pixels in _rows(code, first, end, shape, axes):

@@ -1,0 +1,109 @@
+"""Putting the tiles' outcomes together, in files and not in memory."""
+
+import contextlib
+import math
+import mmap
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...stats.trace import thin
+from ...support.archive import Tree
+from ...support.checks import Shape
+from .layout import Tile
+
+MAPS = ("mean", "std", "error", "ess", "rhat", "residual")
+MOST_FOR_HISTOGRAMS = 2**24  # pixels; their histograms take 80 bytes each
+
+
+class Share:
+    """One tile's part of a tracked sum over regions.
+
+    Neighbouring tiles both hold a source on their seam, and are sampled independently. So each
+    counts by the root of its weight, which makes their variances add up to that of the source.
+    """
+
+    def __init__(
+        self, tile: Tile, members: tuple[np.ndarray, np.ndarray] | None, shape: Shape
+    ) -> None:
+        """`members` is what `Regions.members` gives, for an image of this shape; None for all."""
+        self.own, self.roots = tile.own, torch.from_numpy(np.sqrt(tile.weights()))
+        self.present = self.inside = self.ends = None
+        if members is not None:
+            spans = tile.place[-len(shape) :]
+            index = np.unravel_index(members[0], shape)
+            kept = np.all(
+                [(i >= s.start) & (i < s.stop) for i, s in zip(index, spans, strict=True)], 0
+            )
+            local = [i[kept] - s.start for i, s in zip(index, spans, strict=True)]
+            owners = np.repeat(np.arange(len(members[1])), members[1])[kept]
+            self.present, sizes = np.unique(owners, return_counts=True)
+            self.inside = torch.from_numpy(
+                np.ravel_multi_index(local, self.roots.shape[-len(shape) :])
+            )
+            self.ends, self.flat = (
+                torch.from_numpy(np.r_[0, sizes.cumsum()]),
+                len(shape) < len(self.own),
+            )
+
+    def __call__(self, image: Tensor) -> Tensor:
+        self.roots = self.roots.to(image)
+        values = image[self.own] * self.roots
+        if self.inside is None or self.ends is None:
+            return values.sum(dtype=torch.float64)
+        picked = (values.sum(0) if self.flat else values).flatten()[self.inside].double()
+        return torch.cat([picked.new_zeros(1), picked.cumsum(0)])[self.ends].diff()
+
+
+class Canvas:
+    """The maps of `count` images, each in a temporary file that lasts as long as its tensor."""
+
+    def __init__(self, count: int, shape: Shape, folder: Path | None) -> None:
+        self.shape, self.folder, self.files = (count, *shape), folder, list[mmap.mmap]()
+        self.maps = {name: self._new(self.shape, torch.float32) for name in MAPS}
+        self.histogram: dict[str, Tensor] = {}
+
+    def _new(self, shape: Shape, dtype: torch.dtype) -> Tensor:
+        with tempfile.TemporaryFile(dir=self.folder) as file:
+            file.truncate(math.prod(shape) * dtype.itemsize)
+            self.files.append(mmap.mmap(file.fileno(), 0))
+        return torch.frombuffer(self.files[-1], dtype=dtype).view(shape)
+
+    def add(self, index: int, tile: Tile, outcome: Tree) -> None:
+        """Blend one tile in. One with no data leaves NaN where no other tile reaches."""
+        weights = torch.from_numpy(tile.weights())
+        for name, values in self.maps.items():
+            values[index][tile.place] += weights * outcome.get("maps", {}).get(name, torch.nan)
+        # Histograms cannot be blended, so each pixel takes that of the tile that it is in.
+        core = tuple(
+            torch.from_numpy(one.weights >= 0.5).nonzero()[[0, -1], 0].tolist()
+            for one in tile.stretches
+        )
+        own = tuple(slice(a, b + 1) for a, b in core)
+        for name, values in outcome.get("histogram", {}).items():
+            if name not in self.histogram:
+                self.histogram[name] = self._new(
+                    (*self.shape, *values.shape[len(own) :]), values.dtype
+                )
+            self.histogram[name][index][tile.place][own] = values[own]
+        for file in self.files:  # the pages stay in the file, and leave this process
+            with contextlib.suppress(AttributeError):
+                file.madvise(mmap.MADV_DONTNEED)
+
+
+def joined_traces(outcomes: Iterable[Tree], means: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Each quantity's mean in the whole image, plus the tiles' deviations from their own."""
+    parts: list[Any] = [outcome for outcome in outcomes if "traces" in outcome]
+    length, traces = min(part["traces"]["flux"].shape[1] for part in parts), {}
+    for name, mean in means.items():
+        total = mean.expand(len(parts[0]["traces"]["flux"]), length, *mean.shape).clone()
+        for part in parts:
+            draws = thin(part["traces"][name], length, 1)
+            total[(..., *part["present"].get(name, ()))] += draws - draws.mean((0, 1))
+        traces[name] = total
+    return traces

@@ -1,0 +1,137 @@
+"""Where the tiles lie, and how they blend."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...support.windows import Window
+from .scene import Scene
+
+# By the number of axes, in pixels.
+HALO = {1: 96, 2: 36, 3: 12}  # how far a prior's influence reaches; the PSF's comes on top
+SAMPLE = {1: [2**16], 2: [768, 768], 3: [48, 144, 144]}  # what the prior is chosen on
+PIECE = {1: 4096, 2: 128, 3: 48}  # the side of that sample's pieces
+SIDES = (4096, 2048, 1024, 512, 256, 128, 64, 32)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One tile, along one axis.
+
+    It reads `pieces`. Of its outcome, `own` goes to `place` in the image, times `weights`.
+    """
+
+    pieces: list[slice]
+    own: slice
+    place: slice
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A stretch along each axis."""
+
+    stretches: tuple[Stretch, ...]
+
+    @property
+    def window(self) -> Window:
+        return tuple(one.pieces for one in self.stretches)
+
+    @property
+    def own(self) -> tuple[slice, ...]:
+        return tuple(one.own for one in self.stretches)
+
+    @property
+    def place(self) -> tuple[slice, ...]:
+        return tuple(one.place for one in self.stretches)
+
+    def weights(self) -> np.ndarray:
+        """Over all tiles they add up to 1 at every pixel."""
+        return functools.reduce(np.multiply.outer, [one.weights for one in self.stretches])
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles of `side` pixels before their overlap. The prior is chosen on at most `sample`."""
+
+    side: int
+    sample: list[int]
+
+    @classmethod
+    def fitting(cls, scene: Scene, side: int | None, fits: Callable[[int], bool]) -> Self:
+        """With this side, or else the largest for which so many pixels fit, or the smallest."""
+        options = [cls(n, SAMPLE[len(scene.shape)]) for n in ([side] if side else SIDES)]
+        chosen = next((one for one in options if fits(math.prod(one.extent(scene)))), options[-1])
+        return chosen if fits(chosen.pixels(scene)) else cls(chosen.side, chosen.extent(scene))
+
+    def extent(self, scene: Scene) -> list[int]:
+        """The shape of the largest tile, with its overlap."""
+        return [
+            max(
+                sum(piece.stop - piece.start for piece in one.pieces)
+                for one in self._along(scene, axis)
+            )
+            for axis in range(len(scene.shape))
+        ]
+
+    def pixels(self, scene: Scene) -> int:
+        """The most that any one run holds."""
+        return max(math.prod(self.extent(scene)), math.prod(map(min, self.sample, scene.shape)))
+
+    def tiles(self, scene: Scene) -> list[Tile]:
+        """In C order."""
+        lines = [self._along(scene, axis) for axis in range(len(scene.shape))]
+        return [Tile(stretches) for stretches in itertools.product(*lines)]
+
+    def _along(self, scene: Scene, axis: int) -> list[Stretch]:
+        size, halo = scene.shape[axis], HALO[len(scene.shape)] + 2 * scene.reach[axis]
+        count = 1 if size <= self.side + halo else -(-size // self.side)
+        cuts, stretches = [size * k // count for k in range(count + 1)], []
+        ramp = max(min(halo // 3, size // count // 2), 1)  # on each side of a cut
+        for start, stop in itertools.pairwise(cuts):
+            wraps = (
+                scene.periodic
+                and count > 1
+                and scene.reach[axis]
+                and stop - start + 2 * halo < size
+            )
+            low, high = (
+                (start - halo, stop + halo)
+                if wraps
+                else (max(start - halo, 0), min(stop + halo, size))
+            )
+            if scene.periodic and not wraps and scene.reach[axis]:
+                low, high = 0, size
+            # Kept in the image's order, a tile wraps around where the image does.
+            pieces = [
+                slice(0, high - size),
+                slice(max(low, 0), min(high, size)),
+                slice(size + low, size),
+            ]
+            pieces = [piece for piece in pieces if piece.start < piece.stop]
+            low = max(low, 0) - max(high - size, 0)
+            first, last = max(start - ramp, 0), min(stop + ramp, size)
+            centres = np.arange(first, last, dtype=np.float32) + 0.5
+            rise, fall = (
+                np.clip(0.5 + (centres - cut) / (2 * ramp), 0, 1) for cut in (start, stop)
+            )
+            weights = np.where(start > 0, rise, 1) - np.where(stop < size, fall, 0)
+            stretches.append(
+                Stretch(pieces, slice(first - low, last - low), slice(first, last), weights)
+            )
+        return stretches
+
+    def mosaic(self, scene: Scene) -> Window:
+        """Evenly spread pieces of the image, or all of it if that is small."""
+        window = []
+        for size, most, reach in zip(scene.shape, self.sample, scene.reach, strict=True):
+            count = 1 if size <= most else max(most // max(PIECE[len(scene.shape)], 6 * reach), 1)
+            length = min(size, most) // count
+            starts = [(2 * k + 1) * size // (2 * count) - length // 2 for k in range(count)]
+            window.append([slice(start, start + length) for start in starts])
+        return tuple(window)

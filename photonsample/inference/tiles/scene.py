@@ -1,0 +1,91 @@
+"""Data that can be read a window at a time."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ...likelihoods import Likelihood
+from ...operators import Blur, Operator
+from ...run.checkpoint import digest
+from ...support.checks import Shape
+from ...support.windows import Window, places
+
+SPILL = 0.005  # of a PSF's light may fall past its reach, on each side
+
+
+class Scene:
+    """`count` independent images of one `shape`. Large temporary files go into `scratch`."""
+
+    scratch: Path | None = None
+
+    def __init__(self, shape: Shape, count: int, operators: Sequence[Operator]) -> None:
+        self.shape, self.count = shape, count
+        blurs = [[m for m in one.modules() if isinstance(m, Blur)] for one in operators]
+        self.periodic = any(blur.boundary == "periodic" for own in blurs for blur in own)
+        reaches = [
+            sum((_reach(b, len(shape)) for b in own), np.zeros(len(shape), int)) for own in blurs
+        ]
+        self.reach: list[int] = np.max([np.zeros(len(shape), int), *reaches], 0).tolist()
+
+    def read(self, index: int, window: Window) -> Likelihood | None:
+        """The likelihood of part of one image, or None if none of it is observed."""
+        raise NotImplementedError
+
+    def identity(self) -> object:
+        """What tells its data from any other's, for checkpoints."""
+        raise NotImplementedError
+
+    def part(self, index: int, window: Window) -> Likelihood | None:
+        """`read`, without the data that takes light from across a cut."""
+        if (likelihood := self.read(index, window)) is None:
+            return None
+        kept = [self._whole(*each) for each in zip(window, self.shape, self.reach, strict=True)]
+        if all(line.all() for line in kept):
+            return likelihood
+        keep = torch.from_numpy(functools.reduce(np.multiply.outer, kept)).to(
+            likelihood.counts.device
+        )
+        return likelihood.masked(keep)
+
+    def _whole(self, pieces: list[slice], size: int, reach: int) -> np.ndarray:
+        """Along one axis, the pixels whose neighbours within `reach` are their true ones."""
+        index, offsets = places(pieces), np.arange(-reach, reach + 1)
+        own, true = np.arange(len(index))[:, None] + offsets, index[:, None] + offsets
+        if self.periodic:
+            return np.asarray((index[own % len(index)] == true % size).all(1))
+        inside = (own >= 0) & (own < len(index))
+        beyond = (true < 0) | (true >= size)
+        return np.asarray(np.where(inside, index[own % len(index)] == true, beyond).all(1))
+
+
+def _reach(blur: Blur, axes: int) -> np.ndarray:
+    psf, reach = blur.core().cpu().double().numpy(), np.zeros(axes, int)
+    for axis in range(-psf.ndim, 0):
+        running = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(1).cumsum() / psf.sum()
+        reach[axis] = np.abs(np.searchsorted(running, [SPILL, 1 - SPILL]) - len(running) // 2).max()
+    return reach
+
+
+class InMemory(Scene):
+    """The likelihoods fit in memory, though a run on them does not."""
+
+    def __init__(self, likelihoods: Sequence[Likelihood]) -> None:
+        self.likelihoods, first = likelihoods, likelihoods[0]
+        super().__init__(
+            first.shape, len(likelihoods), [p.operator for one in likelihoods for p in one.parts()]
+        )
+        if len(first.parts()) > 1:
+            raise ValueError("Joint observations cannot be cut into tiles.")
+        first.operator.crop(tuple([slice(0, 1)] for _ in first.shape))  # or it says why not
+
+    def read(self, index: int, window: Window) -> Likelihood | None:
+        return self.likelihoods[index].crop(window)
+
+    def identity(self) -> object:
+        return [
+            digest(one.counts, one.trials, one.offset, *one.operator.buffers(), *one.identifiers())
+            for one in self.likelihoods
+        ]

@@ -1,0 +1,264 @@
+"""Choosing one prior for all tiles, running each, and reporting on the whole."""
+
+import contextlib
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...likelihoods import Likelihood
+from ...posterior import Posterior, placed
+from ...priors import Learned
+from ...run.runner import Runner
+from ...samplers import Split
+from ...stats import fit
+from ...support import archive, memory
+from ...support.archive import Tree
+from ...support.records import from_tree, to_tree
+from ..choose import choose
+from ..frames import stacked_traces
+from ..pilots import sparing_threads
+from ..result import Result
+from ..settings import Settings
+from ..stages import find_weight, solve
+from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_traces
+from .layout import Tile, Tiling
+from .scene import Scene
+
+DISK = 64  # bytes a pixel, for the tiles and for the maps that are made of them
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all the tiles of one image have in common. `prior` is an index into the candidates."""
+
+    prior: int
+    weight: float
+    settled: bool
+    gradients: int
+    scores: Tree
+
+
+@dataclass(frozen=True)
+class Written:
+    """A tile's file is whole."""
+
+
+def sample_of(scene: Scene, tiling: Tiling, index: int, device: torch.device) -> Likelihood:
+    """The part of an image that stands for all of it."""
+    if (sample := scene.part(index, tiling.mosaic(scene))) is None:
+        raise ValueError("Too little of the image is observed to choose a prior for its tiles.")
+    return placed(sample, device)
+
+
+def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
+    with sparing_threads(sample, settings.priors):
+        choice = choose(sample, settings, runner)
+        posterior, settled, spent = choice.posterior, True, choice.spent
+        if posterior.prior.given_weight is None:
+            found = find_weight(posterior, runner, 1, choice.u, settings.budget(posterior, 0))
+            settled, spent = found.settled, spent + found.gradients
+    names = [prior.name for prior in settings.priors]
+    scores = {name: to_tree(standing) for name, standing in choice.scores.items()}
+    return Shared(
+        names.index(posterior.prior.name), float(posterior.prior.weight), settled, spent, scores
+    )
+
+
+def _tile_settings(sample: Likelihood, shared: Shared, settings: Settings) -> Settings:
+    """With the prior as it was fitted to the sample, and the whole budget for each tile."""
+    posterior = Posterior(sample, settings.priors[shared.prior])
+    prior, sampler = posterior.prior, settings.sampler_for(posterior)
+    prior.given_weight = shared.weight
+    prior.weight.fill_(shared.weight)
+    if isinstance(prior, Learned) and isinstance(sampler, Split):
+        prior.exposure = sampler.start(posterior).exposure
+    gradients = settings.gradients and settings.budget(posterior, 0) * settings.chains
+    return replace(settings, priors=[prior], asked=sampler, gradients=gradients)
+
+
+class _Job:
+    """The tiles of one image."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        tiling: Tiling,
+        index: int,
+        settings: Settings,
+        shared: Shared,
+        device: torch.device,
+    ) -> None:
+        sample = sample_of(scene, tiling, index, device)
+        self.scene, self.index, self.level = scene, index, sample.level
+        self.settings = _tile_settings(sample, shared, settings)
+        tracked: Any = settings.extras.track
+        self.members = {
+            name: (f.members(scene.shape), f.shape_in(scene.shape)) for name, f in tracked.items()
+        }
+
+    def outcome(self, tile: Tile, runner: Runner) -> Tree:
+        if (likelihood := self.scene.part(self.index, tile.window)) is None:
+            return {"warnings": ["It has no data, and is NaN."], "converged": True, "gradients": 0}
+        likelihood = placed(likelihood, runner.device)
+        likelihood.level = self.level  # so that the weight means the same in every tile
+        shares = {"flux": Share(tile, None, ())} | {
+            n: Share(tile, *m) for n, m in self.members.items()
+        }
+        small = self.scene.count * math.prod(self.scene.shape) <= MOST_FOR_HISTOGRAMS
+        extras = replace(self.settings.extras, track=shares)
+        result = solve(likelihood, replace(self.settings, extras=extras), runner)
+        notes = (
+            likelihood.cautions() * bool(likelihood.counts.any())
+            + result.warnings[: not result.converged]
+        )
+        check = from_tree(fit.Fit, result.details["fit"])
+        at = np.array(check.spot.centre)
+        if all(own.start <= i < own.stop for i, own in zip(at, tile.own, strict=True)):
+            at += [place.start - own.start for place, own in zip(tile.place, tile.own, strict=True)]
+            check = replace(check, spot=replace(check.spot, centre=at.tolist()))
+        elif check.cause not in ("gain", "calibration"):  # a neighbour sees that place better
+            check = replace(check, ok=True, cause=None, spot=replace(check.spot, stds=0.0))
+        return {
+            "maps": {name: getattr(result, name)[tile.own].float() for name in MAPS},
+            "histogram": {name: v[tile.own] for name, v in result.histogram.items() if small},
+            "traces": result.traces,
+            "present": {
+                n: [s.present.tolist()] for n, s in shares.items() if s.present is not None
+            },
+            "warnings": notes + ([] if check.ok else [fit.advice(check)]),
+            "converged": result.converged,
+            "gradients": result.gradients,
+            "details": result.details | {"fit": to_tree(check)},
+        }
+
+
+@contextlib.contextmanager
+def _folder(scene: Scene, runner: Runner) -> Iterator[Path]:
+    """Where tiles are kept: beside the checkpoint, or else in a temporary folder."""
+    if runner.checkpoint:
+        (folder := runner.checkpoint.tiles).mkdir(exist_ok=True)
+        yield folder
+        return
+    with tempfile.TemporaryDirectory(".tiles", ".", scene.scratch) as own:
+        yield Path(
+            runner.ranks.gather({"folder": str(Path(own).absolute())}, runner.device)[0]["folder"]
+        )
+        runner.ranks.gather({}, runner.device)  # until every process has read them
+
+
+def solve_in_tiles(
+    scene: Scene, tiling: Tiling, settings: Settings, runner: Runner, framed: bool
+) -> Result:
+    """One result for all of the scene, with a first axis of frames if `framed`."""
+    tiles = tiling.tiles(scene)
+    with _folder(scene, runner) as folder:
+        needed, room = DISK * scene.count * math.prod(scene.shape), shutil.disk_usage(folder).free
+        if needed > room + sum(path.stat().st_size for path in folder.glob("tile-*")):
+            raise OSError(
+                f"The tiles need {needed / 1e9:.1f} GB in {folder.parent}, and "
+                f"{room / 1e9:.1f} GB is free."
+            )
+        canvas = Canvas(scene.count, scene.shape, scene.scratch)
+        reports = [
+            _image(scene, tiling, i, settings, runner, folder, canvas, tiles)
+            for i in range(scene.count)
+        ]
+    pick: Any = slice(None) if framed else 0
+    first = reports[0]
+    maps: dict[str, Any] = {name: values[pick] for name, values in canvas.maps.items()}
+    return Result(
+        **maps,
+        prior=[one["prior"] for one in reports][pick],
+        weight=[one["weight"] for one in reports][pick],
+        gradients=sum(one["gradients"] for one in reports),
+        converged=all(one["converged"] for one in reports),
+        seed=runner.seed,
+        warnings=[
+            f"Frame {i}: " * framed + note
+            for i, one in enumerate(reports)
+            for note in one["warnings"]
+        ],
+        details=first["details"]
+        | ({"frames": [one["details"] for one in reports]} if framed else {}),
+        traces=stacked_traces([one["traces"] for one in reports]) if framed else first["traces"],
+        histogram={name: values[pick] for name, values in canvas.histogram.items()},
+    )
+
+
+def _image(
+    scene: Scene,
+    tiling: Tiling,
+    index: int,
+    settings: Settings,
+    runner: Runner,
+    folder: Path,
+    canvas: Canvas,
+    tiles: list[Tile],
+) -> Tree:
+    """Run one image's tiles, add them to the canvas, and sum up what they found."""
+    name, device = f"frame {index}, " * (scene.count > 1), runner.device
+    (shared,) = runner.share(
+        [f"{name}sample"],
+        Shared,
+        lambda _, on: _agree(sample_of(scene, tiling, index, device), settings, on),
+    )
+    label = runner.checkpoint.settle() if runner.checkpoint else ""
+    job = _Job(scene, tiling, index, settings, shared, device)
+    paths = [folder / f"tile-{label}-{index}-{k}.npz" for k in range(len(tiles))]
+
+    def work(k: int, on: Runner) -> Written:
+        if not paths[k].exists():
+            archive.clear_partials(paths[k])
+            archive.write(paths[k], job.outcome(tiles[k], on), "tile", 1)
+            memory.release(memory.LARGE)
+        return Written()
+
+    runner.share(
+        [f"{name}tile {k + 1} of {len(tiles)}" for k in range(len(tiles))],
+        Written,
+        work,
+        kept=False,
+    )
+    outcomes = []
+    for tile, path in zip(tiles, paths, strict=True):
+        if not path.exists():
+            raise OSError(
+                f"{path} is missing. The processes of a tiled run must share that folder."
+            )
+        canvas.add(index, tile, outcome := archive.read(path, "tile", 1))
+        outcomes.append({k: v for k, v in outcome.items() if k not in ("maps", "histogram")})
+    mean = canvas.maps["mean"][index]
+    means = {"flux": sum(part.nansum(dtype=torch.float64) for part in mean.flatten().split(2**22))}
+    means |= {key: function(mean) for key, function in settings.extras.track.items()}
+    details = [one["details"] for one in outcomes if "details" in one]
+    worst = max(details, key=lambda one: (not one["fit"]["ok"], abs(one["fit"]["spot"]["stds"])))
+    diagnostics = {
+        k: max(one["diagnostics"][k] for one in details) for k in ("mean_error", "worst_rhat")
+    }
+    corners = [tuple(place.start for place in tile.place) for tile in tiles]
+    notes = [
+        f"Tile at {at}: {note}"
+        for at, one in zip(corners, outcomes, strict=True)
+        for note in one["warnings"]
+    ]
+    return {
+        "prior": settings.priors[shared.prior].name,
+        "weight": shared.weight,
+        "gradients": shared.gradients + sum(one["gradients"] for one in outcomes),
+        "converged": shared.settled and all(one["converged"] for one in outcomes),
+        "warnings": ["The prior's weight had not settled."] * (not shared.settled) + notes,
+        "traces": joined_traces(outcomes, means),  # type: ignore[arg-type]
+        "details": worst
+        | {
+            "scores": shared.scores,
+            "diagnostics": worst["diagnostics"] | diagnostics | {"weight_settled": shared.settled},
+            "tiles": {"side": tiling.side, "count": len(tiles)},
+        },
+    }

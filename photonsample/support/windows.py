@@ -1,0 +1,25 @@
+"""Cutting parts out of arrays, which may be in memory or in a file. Imports no PyTorch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Window = tuple[list[slice], ...]  # for each axis, the stretches that are laid end to end
+
+
+def take(values: Any, window: Window, join: Callable[..., Any] = np.concatenate) -> Any:
+    """An array with fewer axes than the window has its last ones. `join` may be `torch.cat`."""
+    own = window[len(window) - len(values.shape) :]
+
+    def block(chosen: tuple[slice, ...]) -> Any:
+        if len(chosen) == len(own):
+            return values[chosen]
+        return join([block((*chosen, piece)) for piece in own[len(chosen)]], len(chosen))
+
+    return block(())
+
+
+def places(pieces: list[slice]) -> np.ndarray:
+    """The indices that one axis of a window takes."""
+    return np.concatenate([np.arange(piece.start, piece.stop) for piece in pieces])
