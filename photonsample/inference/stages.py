@@ -78,6 +78,8 @@ def sample(start: Start, settings: Settings, runner: Runner) -> Sampled:
     )
     sampler = settings.sampler_for(start.posterior)
     chain = sampler.start(start.posterior, settings.chains // runner.ranks.size, start.u)
+    if start.spent:  # it goes on from its pilot run
+        chain.settling = chain.settling * 2 // 3
     found = runner.sample("sampling", chain, plan)
     weighed = weighing or found
     spent = found.gradients + start.spent

@@ -1,5 +1,7 @@
 """The residual U-Net that the shipped networks share, for images and for volumes."""
 
+import itertools
+
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -35,6 +37,12 @@ class Unfold(nn.Module):
     """The inverse of `fold`."""
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.ndim == 4 and x.is_contiguous() and not x.requires_grad:  # four copies are quicker
+            blocks = x.unflatten(1, (-1, 2, 2))
+            out = x.new_empty(*blocks.shape[:2], x.shape[2], 2, x.shape[3], 2)
+            for row, column in itertools.product((0, 1), repeat=2):
+                out[:, :, :, row, :, column] = blocks[:, :, row, column]
+            return out.flatten(4).flatten(2, 3)
         if x.ndim == 4:
             return functional.pixel_shuffle(x, 2)
         batch, _, depth, height, width = x.shape

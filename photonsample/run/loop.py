@@ -16,7 +16,7 @@ from .warmup import Warmup
 from .watchdog import Watchdog
 
 FEWEST_STEPS = 4
-FEWEST_SAMPLES = 96  # per chain, before the diagnostics can end a run
+FEWEST_SAMPLES = 80  # per chain, before the diagnostics can end a run
 
 
 class Run(Stateful):

@@ -66,7 +66,8 @@ def test_float32_agrees_with_bfloat16(shape, monkeypatch):
 def test_the_default_beats_richardson_lucy_on_filaments(shape, level):
     truth = level * filaments(shape)
     likelihood = blurred(truth, 1.5)
-    result = quiet(likelihood, "auto" if len(shape) == 2 else "learned")
+    # The volume's margin is small, so it runs long enough for chance not to decide.
+    result = quiet(likelihood) if len(shape) == 2 else quiet(likelihood, "learned", gradients=300)
     rival = min(
         error(x, truth)
         for x in rivals.richardson_lucy(likelihood.counts, gaussian(1.5, len(shape)), 80)

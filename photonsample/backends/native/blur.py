@@ -85,6 +85,7 @@ class Pass:
             *(spare, length, int(edge.sum()), outside[edge], inside[edge]),
             room=(terms + 1) * length,
             grain=1,
+            cost=(len(tap) + len(weights) / rows) / 20,
             adjoint=adjoint,
             held=next(n for n in (8 * LANES, 4 * LANES, LANES, 1) if n <= width),
         )

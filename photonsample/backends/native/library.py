@@ -88,9 +88,9 @@ def compiled(kernel: Kernel, kinds: tuple[Any, ...], options: tuple[Any, ...]) -
     return function
 
 
-def threads(work: Tensor) -> int:
-    """How many threads share a pass over this tensor."""
-    return thread_count() if work.numel() >= FEWEST_SHARED else 1
+def threads(work: float) -> int:
+    """How many threads share a pass that costs as much as a plain one over so many pixels."""
+    return min(thread_count(), max(int(2 * work / FEWEST_SHARED), 1))
 
 
 @functools.cache
@@ -113,16 +113,18 @@ def bind(
     *arguments: Tensor | int | float,
     room: int = 0,
     grain: int = LANES,
+    cost: float = 1.0,
     **options: Hashable,
 ) -> Call:
     """A kernel with its arguments. It sees every later change that is made to them in place.
 
     Threads share out `count` items of work, in multiples of `grain`, so that their number does not
-    change the result. With `room`, each gets that many zeros of its own, as a last argument. The
+    change the result. `cost` is that of a pixel, in plain passes.
+    With `room`, each gets that many zeros of its own, as a last argument. The
     kernel is compiled anew for each set of `options`.
     """
     work = next(value for value in arguments if isinstance(value, Tensor))
-    parts = min(threads(work), count)
+    parts = min(threads(work.numel() * cost), count)
     cuts = [count * part // parts // grain * grain for part in range(parts)] + [count]
     calls = []
     for first, end in itertools.pairwise(cuts):
