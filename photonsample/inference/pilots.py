@@ -141,7 +141,7 @@ def compare(
     candidates = [resolve(prior) for prior in priors]
     for prior in candidates:
         Posterior(likelihood, prior)  # so that a bad one fails before any has run
-    memory.require(likelihood.counts.numel())
+    memory.require(likelihood.counts.numel(), free=memory.free_on(likelihood.counts.device))
     runner = Runner(seed, likelihood.counts.device, Ranks(), progress, None)
     with runner.running(), sparing_threads(likelihood, candidates):
         pilots = run_pilots(

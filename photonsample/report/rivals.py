@@ -1,6 +1,6 @@
 """The classical methods that a result is shown beside, at every setting worth trying."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from scipy import ndimage
@@ -8,14 +8,16 @@ from torch import Tensor
 
 from ..operators import Operator
 
+WIDTHS = tuple(0.4 * 1.25**k for k in range(16))  # up to 11 pixels
+
 
 def _smoothed(counts: Tensor, width: float) -> Tensor:
     return torch.from_numpy(ndimage.gaussian_filter(counts.cpu().double().numpy(), width))
 
 
-def gaussian_filters(counts: Tensor) -> Iterator[Tensor]:
-    """At widths from 0.4 to 11 pixels."""
-    return (_smoothed(counts, 0.4 * 1.25**k) for k in range(16))
+def gaussian_filters(counts: Tensor, widths: Iterable[float] = WIDTHS) -> Iterator[Tensor]:
+    """One for each width."""
+    return (_smoothed(counts, width) for width in widths)
 
 
 def richardson_lucy(counts: Tensor, blur: Operator, iterations: int = 200) -> Iterator[Tensor]:
