@@ -13,9 +13,10 @@ from .optics import gaussian
 
 MOST = 40  # sources
 COMPACT = 0.65  # the share of the light within 7 pixels that a point has within 3
+OWN = 0.8  # of the blurred light at a point's centre is its own; beads on a line overlap more
 
 
-def _sources(image: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _sources(image: np.ndarray, sigmas: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The places and fluxes of the brightest peaks, if most of their light is in points."""
     image = image - np.median(image)
     near, wide = (ndimage.uniform_filter(image, n, mode="constant") * n**image.ndim for n in (3, 7))
@@ -24,6 +25,8 @@ def _sources(image: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     peaks = peaks[np.argsort(-near[tuple(peaks.T)])[:MOST]]
     fluxes = near[tuple(peaks.T)]
     alone = fluxes > COMPACT * wide[tuple(peaks.T)]
+    blurred = ndimage.gaussian_filter(image, sigmas)[tuple(peaks.T)]
+    alone &= fluxes * gaussian(sigmas.tolist()).max().item() > OWN * blurred
     return (peaks, fluxes) if fluxes[alone].sum() > 0.5 * fluxes.sum() > 0 else None
 
 
@@ -39,7 +42,7 @@ def refine(
     `image` was fitted under `sigmas`. The axes in each of `groups` share a width.
     """
     scene = image.cpu().double().numpy()
-    if (found := _sources(scene)) is None:
+    if (found := _sources(scene, sigmas)) is None:
         return None
     peaks, fluxes = found
     taken = np.zeros(scene.shape, bool)

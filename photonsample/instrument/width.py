@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.pilots import SHARE
 from ..likelihoods import Likelihood
 from ..likelihoods.pooling import box_sum
 from ..operators import Blur
@@ -27,8 +26,10 @@ from .setup import note
 SIDES = {1: [8192], 2: [192, 192], 3: [32, 64, 64]}  # of the part of the data that is used
 NARROWEST, WIDEST = 0.35, 12.0
 # A profile's points also differ by Monte Carlo noise, so its deviance counts for less than a χ².
-TEMPERATURE = 8.0
+TEMPERATURE = 16.0
 FOLDS = 2
+SHARE = 0.5  # of the photons, for fitting; more would favour the freedom that a narrow PSF gives
+SYSTEMATIC = 0.1  # how far from the truth lines and edges put a width, relative to it
 
 
 class Width(NamedTuple):
@@ -139,8 +140,8 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
         lead = profile.along([(sigmas / 2).tolist()], "smooth-tv")[0] - own
         profile.along([most.tolist()], "log-tv", 1)  # the width at which points look like points
     bound = float(lead.sum()) < 2 * float(lead.std()) * len(lead) ** 0.5
-    if sharper := points.refine(part, profile.image, most, groups[:2], boundary):
-        sigmas, errors = sharper
+    sharper = points.refine(part, profile.image, most, groups[:2], boundary)
+    sigmas, errors = sharper or (sigmas, np.hypot(errors, SYSTEMATIC * sigmas))
     values = {"sigma": sigmas, "error": errors, "at_most": np.maximum(most, sigmas + 2 * errors)}
     record = {name: x.tolist() if axes == 3 else float(x[0]) for name, x in values.items()}
     shown = slice(2 if axes == 3 else 1)

@@ -144,6 +144,7 @@ def test_the_width_from_the_data(make, tolerance):
     found = quiet(ps.Poisson(counts, blur), "log-tv", gradients=20).details["psf"]
     np.testing.assert_allclose(found["sigma"], 1.6, rtol=tolerance)
     np.testing.assert_allclose(blur.psf, gaussian(np.resize(found["sigma"], counts.ndim)))
+    assert np.all(np.abs(np.subtract(found["sigma"], 1.6)) < 4 * np.array(found["error"]))
     assert not found["upper_bound"]
 
 
