@@ -20,6 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import memory
+
 Tree = dict[str, Any]
 FilePath = str | os.PathLike[str]
 
@@ -71,7 +73,11 @@ def _join(plain: Tree, arrays: Any) -> Tree:
 def _dump(tree: Tree, file: BinaryIO, **labels: Any) -> None:
     arrays: dict[str, Any] = {}
     metadata = json.dumps(_split(tree, "", arrays))
-    np.savez(file, metadata=np.array(metadata), **labels, **arrays)
+    with zipfile.ZipFile(file, "w") as bundle:
+        for name, values in dict(metadata=np.array(metadata), **labels, **arrays).items():
+            with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+            memory.page_out()
 
 
 def write(path: FilePath, tree: Tree, kind: str, version: int) -> None:

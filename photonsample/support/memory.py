@@ -2,7 +2,10 @@
 
 import contextlib
 import ctypes
+import mmap
 import sys
+import tempfile
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +17,7 @@ CGROUPS = {
     2: ("", "memory.max", "memory.current", ""),
 }
 LARGE = 2**17  # pixels; a smaller image's memory is not worth a search of the heap
+_MAPPED: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 
 
 def available() -> int:
@@ -74,6 +78,21 @@ def release(pixels: int) -> None:
     if pixels >= LARGE and sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def mapped(size: int, folder: Path | None) -> mmap.mmap:
+    """So many zero bytes, in a temporary file that lasts as long as they are in use."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.truncate(size)
+        _MAPPED.add(buffer := mmap.mmap(file.fileno(), 0))
+    return buffer
+
+
+def page_out() -> None:
+    """Leave all that is `mapped` to its files, so that it does not count against this process."""
+    for buffer in list(_MAPPED):
+        with contextlib.suppress(AttributeError):  # Windows
+            buffer.madvise(mmap.MADV_DONTNEED)
 
 
 def _needed(pixels: int, chains: int, samples: int, extra: int) -> int:

@@ -117,12 +117,12 @@ def test_a_file_that_is_no_checkpoint_is_kept(tmp_path):
 def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, monkeypatch):
     options = {"gradients": 60, "checkpoint": tmp_path / "c", "checkpoint_every": 0}
 
-    def fill_disk(file, **arrays):
+    def fill_disk(file, *array, **options):
         file.write(b"half")
         raise OSError("No space left on device")
 
     with monkeypatch.context() as patch:
-        crash_after(patch, 10, lambda: patch.setattr(np, "savez", fill_disk))
+        crash_after(patch, 10, lambda: patch.setattr(np, "save", fill_disk))
         with pytest.warns(UserWarning, match="run goes on: No space") as caught:
             finished = quiet(counted(), "tv", **options)
     assert sum("No space" in str(note.message) for note in caught) == 1

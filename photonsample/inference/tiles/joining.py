@@ -1,9 +1,6 @@
 """Putting the tiles' outcomes together, in files and not in memory."""
 
-import contextlib
 import math
-import mmap
-import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...stats.trace import thin
+from ...support import memory
 from ...support.archive import Tree
 from ...support.checks import Shape
 from .layout import Tile
@@ -64,15 +62,13 @@ class Canvas:
     """The maps of `count` images, each in a temporary file that lasts as long as its tensor."""
 
     def __init__(self, count: int, shape: Shape, folder: Path | None) -> None:
-        self.shape, self.folder, self.files = (count, *shape), folder, list[mmap.mmap]()
+        self.shape, self.folder = (count, *shape), folder
         self.maps = {name: self._new(self.shape, torch.float32) for name in MAPS}
         self.histogram: dict[str, Tensor] = {}
 
     def _new(self, shape: Shape, dtype: torch.dtype) -> Tensor:
-        with tempfile.TemporaryFile(dir=self.folder) as file:
-            file.truncate(math.prod(shape) * dtype.itemsize)
-            self.files.append(mmap.mmap(file.fileno(), 0))
-        return torch.frombuffer(self.files[-1], dtype=dtype).view(shape)
+        buffer = memory.mapped(math.prod(shape) * dtype.itemsize, self.folder)
+        return torch.frombuffer(buffer, dtype=dtype).view(shape)
 
     def add(self, index: int, tile: Tile, outcome: Tree) -> None:
         """Blend one tile in. One with no data leaves NaN where no other tile reaches."""
@@ -91,9 +87,7 @@ class Canvas:
                     (*self.shape, *values.shape[len(own) :]), values.dtype
                 )
             self.histogram[name][index][tile.place][own] = values[own]
-        for file in self.files:  # the pages stay in the file, and leave this process
-            with contextlib.suppress(AttributeError):
-                file.madvise(mmap.MADV_DONTNEED)
+        memory.page_out()
 
 
 def joined_traces(outcomes: Iterable[Tree], means: Mapping[str, Tensor]) -> dict[str, Tensor]:
