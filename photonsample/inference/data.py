@@ -61,7 +61,7 @@ class Data:
     ) -> Self:
         """With a tiling, if one is asked for, or if the job does not fit and can be cut."""
         earlier = json.loads(saved.content["job"] or "{}") if saved else {}
-        free = memory.free_on(self.device) // ranks.neighbours(self.device)
+        free = memory.free_on(self.device, ranks.neighbours())
         free = min(one["free"] for one in ranks.gather({"free": free}, self.device))
 
         def fits(pixels: int) -> bool:

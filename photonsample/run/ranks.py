@@ -34,13 +34,9 @@ class Ranks:
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         return cls(dist.get_rank(), dist.get_world_size())
 
-    def neighbours(self, device: torch.device) -> int:
-        """How many of the processes share this one's memory on that device."""
-        return (
-            int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-            if self.size > 1 and device.type == "cpu"
-            else 1
-        )
+    def neighbours(self) -> int:
+        """How many of the processes are on this machine."""
+        return int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if self.size > 1 else 1
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of x over all processes."""

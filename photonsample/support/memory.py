@@ -20,11 +20,11 @@ LARGE = 2**17  # pixels; a smaller image's memory is not worth a search of the h
 _MAPPED: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 
 
-def available() -> int:
-    """Bytes of main memory that this process can still take."""
+def available(sharers: int = 1) -> int:
+    """Bytes of main memory that this process can still take, as one of so many on the machine."""
     import psutil
 
-    limits = [int(psutil.virtual_memory().available), *cgroup_room()]
+    limits = [min([int(psutil.virtual_memory().available), *cgroup_room()]) // sharers]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
@@ -34,10 +34,10 @@ def available() -> int:
     return max(min(limits), 0)
 
 
-def free_on(device: Any) -> int:
+def free_on(device: Any, sharers: int = 1) -> int:
     """The same for a PyTorch device. What PyTorch has cached on a GPU counts as free."""
     if device.type != "cuda":
-        return available()
+        return available(sharers)
     from torch import cuda
 
     return (

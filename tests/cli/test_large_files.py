@@ -55,7 +55,7 @@ def test_a_cameras_channels_are_tiled_when_they_do_not_fit(command, monkeypatch)
     readings = [ps.Camera.simulate(truth, seed=g, gain=g, offset=50, read_noise=1) for g in (2, 5)]
     tifffile.imwrite("a.tif", np.float32(readings), imagej=True, metadata={"axes": "CYX"})
     np.save("labels.npy", np.ones((64, 400), "u1"))
-    monkeypatch.setattr(memory, "available", lambda: 200 * truth.size)
+    monkeypatch.setattr(memory, "available", lambda *_: 200 * truth.size)
     _, result = command("a.tif --model camera --offset 50 --regions labels.npy")
     assert result.details["tiles"]["count"] > 1
     gains = [one["camera"]["gain"] for one in result.details["frames"]]

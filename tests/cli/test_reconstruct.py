@@ -154,7 +154,7 @@ def test_a_mistake_gets_one_or_two_lines_and_leaves_nothing(line, message, capsy
 
 
 def test_a_job_too_large_for_memory_is_refused_before_the_data_is_read(capsys, monkeypatch):
-    monkeypatch.setattr("photonsample.support.memory.available", lambda: 100 * COUNTS.size)
+    monkeypatch.setattr("photonsample.support.memory.available", lambda *_: 100 * COUNTS.size)
     monkeypatch.setattr(np, "load", None)
     assert run("counts.npy") == 1
     assert "GB of memory" in capsys.readouterr().err

@@ -86,7 +86,7 @@ def test_a_job_that_does_not_fit_is_tiled_and_resumes_with_those_tiles(tmp_path,
         {"gradients": 60, "checkpoint_every": 0},
     )
     with monkeypatch.context() as patch:
-        patch.setattr(memory, "available", lambda: 100 * likelihood.counts.numel())
+        patch.setattr(memory, "available", lambda *_: 100 * likelihood.counts.numel())
         unbroken, blocks = quiet(likelihood, "tv", **options), iter(range(200))
         original = Run.block
         patch.setattr(Run, "block", lambda *args: (next(blocks), original(*args)))
@@ -132,3 +132,9 @@ def test_a_tile_with_no_data_is_nan_and_says_so():
 def test_what_tiles_cannot_do_is_refused(likelihood, options, message):
     with pytest.raises(ValueError, match=message):
         quiet(likelihood, tile=16, **options)
+
+
+def test_the_prior_is_chosen_on_the_same_sample_however_tightly_the_tiles_fit():
+    stack = Scene((64, 1024, 1024), 1, [])
+    roomy, tight = (Tiling.fitting(stack, 256, lambda n, m=m: n < m) for m in (10**8, 2 * 10**6))
+    assert roomy == tight

@@ -1,5 +1,6 @@
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import benchmark
 import pytest
@@ -25,7 +26,7 @@ def test_the_learned_prior_stays_within_its_reserve():
 @pytest.mark.parametrize("options", [{"prior": "pnp"}, {"sampler": "spa"}, {"chains": 2}])
 def test_a_job_that_needs_more_than_is_free_is_refused(options, monkeypatch):
     likelihood = counted()
-    monkeypatch.setattr(memory, "available", lambda: 300 * likelihood.counts.numel())
+    monkeypatch.setattr(memory, "available", lambda *_: 300 * likelihood.counts.numel())
     quiet(likelihood, gradients=20)
     with pytest.raises(MemoryError, match="GB of memory"):
         quiet(likelihood, gradients=20, **options)
@@ -33,7 +34,7 @@ def test_a_job_that_needs_more_than_is_free_is_refused(options, monkeypatch):
 
 def test_auto_does_without_the_network_if_that_does_not_fit(monkeypatch):
     likelihood = counted()
-    monkeypatch.setattr(memory, "available", lambda: 300 * likelihood.counts.numel())
+    monkeypatch.setattr(memory, "available", lambda *_: 300 * likelihood.counts.numel())
     assert "learned" not in quiet(likelihood).details["scores"]
 
 
@@ -60,3 +61,13 @@ def test_a_limit_on_a_group_above_ours_less_what_is_in_use(
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert list(memory.cgroup_room(tmp_path)) == [3700]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="psutil reads limits only there")
+def test_processes_share_the_machine_but_each_has_its_own_limit(monkeypatch):
+    monkeypatch.setattr(memory, "cgroup_room", lambda: [10**8])
+    assert memory.available(2) == 5 * 10**7
+    used = SimpleNamespace(vms=0, data=0)
+    process = SimpleNamespace(memory_info=lambda: used, rlimit=lambda _: (4 * 10**7, -1))
+    monkeypatch.setattr("psutil.Process", lambda: process)
+    assert memory.available(2) == 4 * 10**7

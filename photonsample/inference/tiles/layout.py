@@ -67,7 +67,9 @@ class Tiling:
         """With this side, or else the largest for which so many pixels fit, or the smallest."""
         options = [cls(n, SAMPLE[len(scene.shape)]) for n in ([side] if side else SIDES)]
         chosen = next((one for one in options if fits(math.prod(one.extent(scene)))), options[-1])
-        return chosen if fits(chosen.pixels(scene)) else cls(chosen.side, chosen.extent(scene))
+        if fits(math.prod(map(min, chosen.sample, scene.shape))):
+            return chosen
+        return cls(chosen.side, list(map(min, chosen.sample, chosen.extent(scene))))
 
     def extent(self, scene: Scene) -> list[int]:
         """The shape of the largest tile, with its overlap."""
