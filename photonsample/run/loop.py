@@ -28,6 +28,7 @@ class Run(Stateful):
     def __init__(
         self, chain: Sampler, plan: Plan, generator: torch.Generator, ranks: Ranks
     ) -> None:
+        memory.keep_warm()
         self.chain, self.plan, self.generator, self.ranks = chain, plan, generator, ranks
         self.prior, self.budget = chain.posterior.prior, plan.budget
         self.chains = len(chain.u) * ranks.size

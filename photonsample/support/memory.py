@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 BYTES_PER_PIXEL = 250  # and chain; docs/performance.md has the measurement
 # By version: the folder, the files of the limit and of the use, and memory.stat's prefix.
 CGROUPS = {
@@ -78,6 +80,15 @@ def release(pixels: int) -> None:
     if pixels >= LARGE and sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def keep_warm() -> None:
+    """Keep glibc from returning a step's temporaries to the system, only to ask for them again.
+
+    That costs a tenth of a small run. glibc holds on to twice the largest block that it has seen
+    freed, up to 32 MB, so this frees one that was never touched. It overrides no setting.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def mapped(size: int, folder: Path | None) -> mmap.mmap:
