@@ -3,11 +3,10 @@
 import math
 
 import torch
-from torch import Tensor
 
 from ..likelihoods.windows import missing_rate
 from ..priors import turns
-from ..priors.learned.belief import SCALES, Spread
+from ..priors.learned.belief import Spread
 from .conditioning import Conditioning
 from .denoising import Denoising
 
@@ -18,8 +17,6 @@ CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck
 WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
 BROAD = 3.0  # more widening on every scale, for data whose noise is all from elsewhere
 DOUBT = 0.01  # of the counts' own variance is added to that, where the scene is dark
-MOMENTUM = 0.7  # the share of its last move by which a bright place runs ahead
-BRIGHT = 3.0  # half of that applies at so many simulated photons, or times their mean if more
 
 
 class Split(Denoising):
@@ -31,11 +28,9 @@ class Split(Denoising):
     """
 
     name = "split"
-    earlier: Tensor  # the centre before this one
 
     def prepare(self) -> None:
         super().prepare()
-        self.register_buffer("earlier", self.u.clone())
         likelihood = self.posterior.likelihood
         brightness = max(likelihood.brightness(), 1e-3)
         self.data_exposure = brightness / likelihood.level
@@ -52,9 +47,7 @@ class Split(Denoising):
         exposure = self.exposure * (CYCLE[self.steps // 2 % len(CYCLE)] if ours else 1)
         if self.steps in SEEDING:
             self._seed_sources()
-        image = self._ahead() if ours and self.steps > SEEDING[-1] + 2 else self.centre
-        self.earlier.copy_(self.centre)
-        counts = torch.poisson((exposure * image).nan_to_num_(0, 0), generator)
+        counts = torch.poisson((exposure * self.centre).nan_to_num_(0, 0), generator)
         belief = self.prior.believe(counts, turns.scrambled(self.steps))
         if ours:
             # Sources that are too faint to enter the simulated counts would never be found.
@@ -76,16 +69,6 @@ class Split(Denoising):
         self.twin.copy_(update.opposite(sample).solve(1 + iterations // 3))
         torch.sub(self.u, self.centre, out=self.within).square_()
         self.within.add_((self.twin - self.centre).square_()).div_(2)
-
-    def _ahead(self) -> Tensor:
-        """The centre, carried on along its last move where it is bright.
-
-        There the counts pin the belief down, so a star would shrink to a point only very slowly.
-        """
-        axes, level = self.centre.ndim - 1, self.posterior.likelihood.level
-        near = self.smooth(self.centre, SCALES[axes][1] * 2**0.5, axes).square_()
-        share = near.div_(near + (BRIGHT * max(level, 1 / self.exposure)) ** 2).mul_(MOMENTUM)
-        return self.centre.addcmul(share, self.centre - self.earlier).clamp_min_(self.centre / 2)
 
     def _seed_sources(self) -> None:
         """Add the compact sources that the data demands and the image lacks.
