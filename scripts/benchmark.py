@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import references, scenes
+from common import references
 from common.markdown import row, table
 
 import photonsample as ps
@@ -149,7 +149,7 @@ def psfs(device: str) -> None:
     kernels = {
         "Box, 5 × 5": box,
         "The same, in a frame of zeros 129 wide": np.pad(box, 62),
-        "Gaussian, 13 × 13": scenes.gaussian_psf(2),
+        "Gaussian, 13 × 13": np.exp(-(radius[4:-4, 4:-4] ** 2) / 8),
         "Moffat, 21 × 21": moffat,
         "No structure, 65 × 65": np.random.default_rng(0).random((65, 65)),
         "No structure, 129 × 129": np.random.default_rng(0).random((129, 129)),

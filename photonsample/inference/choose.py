@@ -14,6 +14,7 @@ from ..samplers import SPA, Sampler
 from ..support import checks
 from .handicaps import EXPLICIT as EXPLICIT_HANDICAP
 from .handicaps import ISOLATED, handicap
+from .handicaps import LEARNED as LEARNED_HANDICAP
 from .pilots import PILOT, SHARE, Pilot, labels, run_pilots, scores_of
 from .settings import Settings
 
@@ -22,6 +23,7 @@ CHOICES = {"auto": ("learned", *EXPLICIT), "auto-tv": EXPLICIT}
 FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's checkpoints
 LEARNED_BUDGET = 20_000  # gradients; a smaller budget leaves no time for the learned prior
 TRIFLE = 5.0  # of deviance, over all pixels
+UNEVEN = 2.0  # the contrast above which a scene has a few bright structures
 SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
 
@@ -88,7 +90,7 @@ def _learnable(likelihood: Likelihood) -> bool:
     # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
     waits = all(isinstance(part, Geometric) for part in likelihood.parts())
-    uneven = waits and likelihood.contrast() > 2
+    uneven = waits and likelihood.contrast() > UNEVEN
     return Learned.suits(likelihood.shape) and not uneven
 
 
@@ -97,9 +99,22 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     priors, each = settings.priors, _pilot_budget(likelihood, settings)
     if not each:
         return Choice(Posterior(likelihood, priors[0]))
-    pilots = run_pilots(likelihood, priors, each, runner, forgiving=True)
+    learned = isinstance(priors[0], Learned)
+    brightness = likelihood.brightness()
+    own = [_unit(brightness) * LEARNED_HANDICAP] * learned
+
+    def bar(others: list[Pilot]) -> float:
+        """The score that wins. More steps would only take Monte Carlo error out of it."""
+        extras = _handicaps(likelihood, brightness, priors[1:], others)
+        return min(a + b for a, b in zip(scores_of(others), extras, strict=True)) - own[0]
+
+    # The winner's pilot is also its warm-up, and bright structures need all of that.
+    brief = learned and likelihood.contrast() <= UNEVEN
+    pilots = run_pilots(likelihood, priors, each, runner, True, bar if brief else None)
     scores = scores_of(pilots)
-    handicaps = _handicaps(likelihood, priors, pilots, scores[0].error)
+    handicaps = own + _handicaps(likelihood, brightness, priors[learned:], pilots[learned:])
+    if learned and not likelihood.blurred:  # where it seldom loses, but for chance
+        handicaps[0] -= 2 * scores[0].error
     standings = [
         Standing(float(score), score.difference, score.error, extra)
         for score, extra in zip(scores, handicaps, strict=True)
@@ -115,31 +130,26 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     )
 
 
+def _unit(brightness: float) -> float:
+    """Of the handicaps: a pixel or, in dim light, a held-out photon."""
+    return min(1.0, (1 - SHARE) * brightness)
+
+
 def _handicaps(
-    likelihood: Likelihood, priors: list[Prior], pilots: list[Pilot], first_error: float
+    likelihood: Likelihood, brightness: float, priors: list[Prior], pilots: list[Pilot]
 ) -> list[float]:
-    """`first_error` is the standard error of the first candidate's score."""
+    """Of the explicit priors."""
     if likelihood.first_release:
         return [0.0] * len(priors)
-    # Beads that lie far enough apart to look isolated also show in the held-out photons.
-    explicit = [i for i, prior in enumerate(priors) if not isinstance(prior, Learned)]
-    scores = dict(zip(explicit, scores_of([pilots[i] for i in explicit]), strict=True))
-    chance = {i: 2 * score.error + TRIFLE / len(pilots[i].deviance) for i, score in scores.items()}
-    points = [
-        one.isolation > ISOLATED and scores[i].difference <= chance[i]
-        for i, one in enumerate(pilots)
-    ]
-    blurred, brightness = likelihood.blurred, SHARE * likelihood.brightness()
-    unit = min(1.0, brightness * (1 - SHARE) / SHARE)
-    handicaps = [
-        unit * handicap(prior, found, blurred, brightness)
-        for prior, found in zip(priors, points, strict=True)
-    ]
-    for i, prior in enumerate(priors):  # in a few pixels, chance must not outvote true points
-        if points[i] and blurred and isinstance(prior, TV):
-            handicaps[i] -= max(chance[i] - 2 * EXPLICIT_HANDICAP, 0)
-    if isinstance(priors[0], Learned) and not blurred:  # where it seldom loses, but for chance
-        handicaps[0] -= 2 * first_error
+    handicaps, unit, blurred = [], _unit(brightness), likelihood.blurred
+    for prior, pilot, score in zip(priors, pilots, scores_of(pilots), strict=True):
+        # Beads that lie far enough apart to look isolated also show in the held-out photons.
+        chance = 2 * score.error + TRIFLE / len(pilot.deviance)
+        points = pilot.isolation > ISOLATED and score.difference <= chance
+        handicaps.append(unit * handicap(prior, points, blurred, SHARE * brightness))
+        if points and blurred and isinstance(prior, TV):
+            # In a few pixels, chance must not outvote true points.
+            handicaps[-1] -= max(chance - 2 * EXPLICIT_HANDICAP, 0)
     return handicaps
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..likelihoods import Likelihood
-from ..priors import Learned, Prior, SmoothTV
+from ..priors import Prior, SmoothTV
 
 # In deviance a pixel or, in dim light, a held-out photon.
 LEARNED, EXPLICIT = 0.004, 0.012
@@ -30,13 +30,11 @@ def isolation(likelihood: Likelihood, image: Tensor) -> float:
 
 
 def handicap(prior: Prior, points: bool, blurred: bool, brightness: float) -> float:
-    """How much better this prior's score must be than another's, for its image to be better.
+    """How much better an explicit prior's score must be than another's, for a better image.
 
     `points` says that its pilot run found true point sources.
     """
     smooth = isinstance(prior, SmoothTV)
-    if isinstance(prior, Learned):
-        return LEARNED
     if prior.scale != "log" or not blurred:
         return EXPLICIT
     if points:

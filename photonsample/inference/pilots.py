@@ -1,7 +1,7 @@
 """Scoring priors on photons that their fits never saw."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
@@ -77,22 +77,34 @@ def run_pilots(
     gradients: int,
     runner: Runner,
     forgiving: bool = False,
+    bar: Callable[[list[Pilot]], float] | None = None,
 ) -> list[Pilot]:
     """Fit each prior to the same share of the data, and score it on the rest.
 
     If `forgiving`, a run that diverges gets the worst possible score in place of an error.
+    With a `bar`, the first prior runs last, and stops once its score is below bar(the others).
     """
     fitted, held = likelihood.split(SHARE, runner.generator("split", shared=True))
     if not fitted.trials.any() or not held.trials.any():
         raise ValueError('There is too little data to hold any out. Name a prior, such as "tv".')
 
-    def pilot(index: int, solo: Runner) -> Pilot:
-        prior = priors[index]
+    seen = (held.trials > 0).expand_as(held.counts)
+    names = [f"pilot {label}" for label in labels(priors)]
+
+    def run(part: slice, target: float | None = None) -> list[Pilot]:
+        found = runner.share(names[part], Pilot, lambda i, on: pilot(priors[part][i], on, target))
+        return [replace(one, deviance=one.deviance[seen]) for one in found]
+
+    def pilot(prior: Prior, solo: Runner, target: float | None) -> Pilot:
         posterior, extras = Posterior(fitted, prior), Extras(samples=held.scoring_samples)
         sampler = default_for(posterior)
         sampler.means_only = not extras.samples
         budget = min(gradients, 2 * sampler.settling or gradients)
         plan = Plan(budget, "score", prior.given_weight is None, extras)
+        if target is not None and not extras.samples:
+            plan = replace(
+                plan, suffices=lambda x: bool(held.held_out_deviance(x, None)[seen].mean() < target)
+            )
         try:
             found = solo.sample("fit", sampler.start(posterior), plan)
         except FloatingPointError:
@@ -103,9 +115,10 @@ def run_pilots(
         extra = isolation(fitted, found.mean) if prior.scale == "log" else 0.0
         return Pilot(deviance, found.weight, found.gradients, found.u, extra)
 
-    pilots = runner.share([f"pilot {label}" for label in labels(priors)], Pilot, pilot)
-    seen = (held.trials > 0).expand_as(held.counts)
-    return [replace(one, deviance=one.deviance[seen]) for one in pilots]
+    if bar is None:
+        return run(slice(None))
+    others = run(slice(1, None))
+    return run(slice(1), bar(others)) + others
 
 
 def scores_of(pilots: Sequence[Pilot]) -> list[Score]:

@@ -66,6 +66,8 @@ class Run(Stateful):
             memory.release(chain.u.numel())
             if self.plan.goal == "converged" and self.recorder.batches.count >= self.fewest:
                 self.done = verdict(self.recorder.summary()).mixed
+            elif self.plan.suffices and self.recorder.batches.count >= FEWEST_STEPS:
+                self.done = self.plan.suffices(self.recorder.summary().mean)
         self.done = self.done or self._left() == 0
 
     def _sample(self) -> Tensor:

@@ -3,6 +3,7 @@ import pytest
 from problems import blurred, error, filaments, quiet, scene
 
 import photonsample as ps
+from photonsample.inference import choose
 
 
 @pytest.mark.parametrize(
@@ -57,3 +58,20 @@ def test_a_pilot_that_diverges_is_passed_over(monkeypatch):
     result = quiet(ps.Poisson(ps.Poisson.simulate(scene(), seed=0)))
     assert result.prior != "learned"
     assert result.details["scores"]["learned"]["deviance"] == np.inf
+
+
+def test_the_learned_pilot_stops_once_it_wins_and_not_before():
+    truth = np.tile(scene((32, 32), 5.0), (2, 2))
+    steps = {}
+
+    def winner(likelihood):
+        result = ps.reconstruct(likelihood, seed=0, progress=lambda k, n, _: steps.update({k: n}))
+        return result.prior, steps["pilot learned: fit"]
+
+    prior, early = winner(blurred(truth, 1.5))
+    assert prior == "learned"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choose, "LEARNED_HANDICAP", 10.0)
+        prior, whole = winner(blurred(truth, 1.5))
+    assert prior != "learned"
+    assert early < whole
