@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..likelihoods.pooling import box_sum
@@ -53,13 +52,13 @@ class _Profile:
         twin.operator = (twin.operator @ Blur(gaussian(sigmas), self.boundary)).to(twin.counts)
         return twin
 
-    def along(self, path: Sequence[Sequence[float]], prior: str, folds: int = FOLDS) -> Tensor:
-        """Each pixel's deviance, at each set of widths. Each run goes on from the one before."""
+    def along(self, path: Sequence[Sequence[float]], folds: int) -> np.ndarray:
+        """The deviance at each set of widths. Each run goes on from the one before."""
         totals = []
         for fold, (fitted, held) in enumerate(self.folds[:folds]):
             last, row = None, []
             for sigmas in path:
-                posterior = Posterior(self._blurred(fitted, sigmas), prior)
+                posterior = Posterior(self._blurred(fitted, sigmas), "log-tv")
                 if last:
                     posterior.prior.weight.fill_(last.weight)
                 plan = Plan(700, "score", True, Extras(samples=held.scoring_samples))
@@ -72,9 +71,9 @@ class _Profile:
                     self.image = last.mean
                 except FloatingPointError:
                     last, deviance = None, torch.full_like(held.counts, 1e9)
-                row.append(deviance.double().flatten())
-            totals.append(torch.stack(row))
-        return torch.stack(totals).mean(0)
+                row.append(float(deviance.double().sum()))
+            totals.append(row)
+        return np.asarray(np.mean(totals, 0))
 
     def search(self, sigmas: np.ndarray, axes: list[int], widest: float) -> Width:
         """The width along `axes`, with the other widths held."""
@@ -82,7 +81,7 @@ class _Profile:
         while True:
             path = np.tile(sigmas, (len(logs), 1))
             path[:, axes] = np.exp(logs)[:, None]
-            scores = self.along(path.tolist(), "log-tv", folds).sum(1).cpu().numpy()
+            scores = self.along(path.tolist(), folds)
             weights = np.exp((scores.min() - scores) / TEMPERATURE)
             mean, step = np.average(logs, weights=weights), logs[0] - logs[1]
             spread = math.sqrt(np.average((logs - mean) ** 2, weights=weights) + step**2 / 12)
@@ -112,8 +111,8 @@ def fit_blur(likelihood: Likelihood, boundary: str = "reflect", *, seed: int = 0
     """A Gaussian `Blur` whose width is found from data that has no blur in its operator yet.
 
     The sharpest features of the scene are taken to be points, lines or edges. `blur.record` has
-    `sigma`, its `error` and `at_most`, in pixels. Its `upper_bound` is true if the data gives no
-    more than that last, because a narrower PSF and a smoother scene fit as well. A volume gets one
+    `sigma`, its `error` and `at_most`, in pixels. Its `upper_bound` is true if there are no
+    point sources, because a narrower PSF and a softer scene then fit as well. A volume gets one
     width along z and one across. A result copies the record to `details["psf"]`.
     """
     return fit_width(likelihood, boundary, seed).blur(boundary)
@@ -136,10 +135,7 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
         for group in groups:
             widest = min(max(max(part.shape[axis] for axis in group) / 6, 1), WIDEST)
             sigmas[group], errors[group], most[group] = profile.search(sigmas, group, widest)
-        own = profile.along([most.tolist(), sigmas.tolist()], "log-tv")[1]
-        lead = profile.along([(sigmas / 2).tolist()], "smooth-tv")[0] - own
-        profile.along([most.tolist()], "log-tv", 1)  # the width at which points look like points
-    bound = float(lead.sum()) < 2 * float(lead.std()) * len(lead) ** 0.5
+        profile.along([most.tolist()], 1)  # the width at which points look like points
     sharper = points.refine(part, profile.image, most, groups[:2], boundary)
     sigmas, errors = sharper or (sigmas, np.hypot(errors, SYSTEMATIC * sigmas))
     values = {"sigma": sigmas, "error": errors, "at_most": np.maximum(most, sigmas + 2 * errors)}
@@ -147,12 +143,13 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
     shown = slice(2 if axes == 3 else 1)
     widths = " and ".join(f"{s:.3g} ± {e:.2g}" for s, e in zip(sigmas[shown], errors, strict=False))
     text = f"The PSF's sigma is {widths} pixels{', along z and across' * (axes == 3)}."
-    if bound:
+    if not sharper:
         text += (
-            f" The data gives only an upper bound, of {values['at_most'][-1]:.2g}: a narrower PSF "
-            "and a smoother scene fit as well."
+            " No point sources stand out, so this takes lines and edges to be perfectly sharp. "
+            f"The data itself gives only an upper bound, of {values['at_most'][-1]:.2g}."
         )
     note(text)
     return Prepared(
-        gaussian(sigmas.tolist()), {"formula": "gaussian:auto", **record, "upper_bound": bound}
+        gaussian(sigmas.tolist()),
+        {"formula": "gaussian:auto", **record, "upper_bound": not sharper},
     )

@@ -122,6 +122,8 @@ class Blur(Operator):
 
     def factors(self) -> list[Tensor]:
         """One kernel for each axis if the PSF is separable, and otherwise the PSF alone."""
+        if len(self.passes) == 1:
+            return [self.core().where(self.core() >= self.taps.min(), 0)]
         kernels, parts = [], self.taps.split([len(places) for _, places in self.passes])
         for (last, places), taps in zip(self.passes, parts, strict=True):
             kernels.append(taps.new_zeros([n + 1 for n in last]))

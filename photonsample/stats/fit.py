@@ -200,9 +200,10 @@ def advice(fit: Fit) -> str:
     spot, signs = fit.spot, []
     if abs(spot.stds) > spot.limit:
         where = f"in the window of {spot.width} pixels around" if spot.width > 1 else "at the pixel"
+        digits = 0 if spot.expected >= 100 else 2
         signs.append(
             f"{where} {tuple(spot.centre)} there are {spot.seen:.0f} photons where "
-            f"{spot.expected:.4g} are expected, which is {abs(spot.stds):.1f} stds off"
+            f"{spot.expected:.{digits}f} are expected, which is {abs(spot.stds):.1f} stds off"
         )
     if not DISPERSION[0] < fit.dispersion < DISPERSION[1]:
         signs.append(f"the data scatters {fit.dispersion:.2f} times as much as expected")

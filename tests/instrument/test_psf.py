@@ -145,11 +145,15 @@ def test_the_width_from_the_data(make, tolerance):
     np.testing.assert_allclose(found["sigma"], 1.6, rtol=tolerance)
     np.testing.assert_allclose(blur.psf, gaussian(np.resize(found["sigma"], counts.ndim)))
     assert np.all(np.abs(np.subtract(found["sigma"], 1.6)) < 4 * np.array(found["error"]))
-    assert not found["upper_bound"]
+    assert found["upper_bound"] == (tolerance > 0.05)  # only points pin it down
 
 
 def test_a_smooth_scene_only_bounds_the_width():
-    cloud = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(48, 48)), 5)
-    counts = ps.Poisson.simulate(5 * np.exp(0.5 * cloud / cloud.std()), seed=0)
+    cloud = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 4)
+    counts = ps.Poisson.simulate(
+        5 * np.exp(cloud / cloud.std()), ps.make_blur("gaussian:2"), seed=0
+    )
     with pytest.warns(UserWarning, match="only an upper bound"):
-        assert ps.fit_blur(ps.Poisson(counts)).record["upper_bound"]
+        found = ps.fit_blur(ps.Poisson(counts)).record
+    assert found["upper_bound"]
+    assert found["at_most"] > 2
