@@ -75,17 +75,20 @@ def test_maps_act_pixel_by_pixel():
     [(0.5, 1.5, 1, None), (2, 2, 1, gaussian(1.3)), (5, 0.2, 1, None), (2, 0.2, 2, gaussian(1.3))],
 )
 def test_flux_and_coverage(level, noise, excess, blur):
+    """Coverage is taken over eight frames, because that of one scatters by up to 3 points."""
     truth = torch.tensor(level * filaments((96, 96)))
     known = {"gain": 2, "offset": 100, "read_noise": noise, "excess": excess}
-    camera = ps.Camera(ps.Camera.simulate(truth, blur, seed=0, **known), blur, **known)
-    result = quiet(camera, samples=100)
-    flux = result.estimate("flux")
-    assert abs(flux.mean - truth.sum()) < 3 * flux.std
-    low, high = np.quantile(block_means(result.samples, 4), [0.05, 0.95], axis=0)
-    true = block_means(truth[None], 4).numpy()
-    assert 0.84 <= np.mean((low <= true) & (true <= high)) <= 0.96
-    assert result.details["fit"]["ok"]
-    assert result.details["camera"]["gain"] == 2
+    true, held = block_means(truth[None], 4).numpy(), []
+    for seed in range(8):
+        camera = ps.Camera(ps.Camera.simulate(truth, blur, seed=seed, **known), blur, **known)
+        result = quiet(camera, samples=100, seed=seed)
+        flux = result.estimate("flux")
+        assert abs(flux.mean - truth.sum()) < 3 * flux.std
+        assert result.details["fit"]["ok"]
+        assert result.details["camera"]["gain"] == 2
+        low, high = np.quantile(block_means(result.samples, 4), [0.05, 0.95], axis=0)
+        held.append((low <= true) & (true <= high))
+    assert 0.84 <= np.mean(held) <= 0.96
 
 
 @pytest.mark.parametrize("prior", ["tv", "smooth-tv", "log-tv", "pnp", "learned"])
