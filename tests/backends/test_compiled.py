@@ -7,6 +7,7 @@ from problems import counted, gaussian, quiet, scene
 import photonsample as ps
 from photonsample import backends
 from photonsample.backends.compiled import Compiled
+from photonsample.operators import boundary
 from photonsample.samplers import noise
 
 
@@ -42,8 +43,9 @@ def test_compiled_and_eager_steps_agree(sampler, make, prior):
 
 
 @pytest.mark.parametrize("width", [1.0, 3.0])
-def test_a_step_of_tv_under_a_gaussian_is_at_most_12_kernels(width):
-    """As the compiler fuses them here. A GPU adds one to draw bits, and one to copy the noise."""
+def test_a_step_of_tv_under_a_gaussian_is_at_most_12_kernels(width, monkeypatch):
+    """A GPU's code, as the compiler fuses it here. It adds one for bits and one to copy noise."""
+    monkeypatch.setattr(boundary, "_pays_for_launches", lambda x: True)
     counts = []
 
     def count(nodes):
