@@ -10,6 +10,7 @@ import importlib.util
 import json
 import math
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -52,12 +53,12 @@ def seconds(work: Callable[[], object], device: str, least: float = 0.25, rounds
         if device != "cpu":
             torch.accelerator.synchronize()
         times.append((time.perf_counter() - begun) / calls)
-    return sorted(times)[rounds // 2]
+    return statistics.median(times)
 
 
-def yardstick(device: str) -> float:
+def yardstick(device: str, least: float = 0.1, rounds: int = 5) -> float:
     """Taken anew beside each measurement, because a shared machine's speed drifts."""
-    return seconds(lambda: torch.randn(256, 256, device=device), device, least=0.1)
+    return seconds(lambda: torch.randn(256, 256, device=device), device, least, rounds)
 
 
 def planned(posterior: ps.Posterior, name: str, gradients: int) -> Run:
@@ -81,6 +82,14 @@ def per_gradient(run: Run, compile: bool, device: str, **options: float) -> floa
     with sparing_threads(run.chain.posterior.likelihood, [run.prior]):
         block = seconds(lambda: run.block(compile), device, **options)
     return block / (run.stride * run.chain.cost)
+
+
+def in_yardsticks(run: Run, device: str) -> float:
+    """The cost of a compiled gradient: the median of short rounds, each with its own yardstick."""
+    brief = {"least": 0.05, "rounds": 1}
+    return statistics.median(
+        per_gradient(run, True, device, **brief) / yardstick(device, **brief) for _ in range(21)
+    )
 
 
 def deepinv_seconds(reference: references.Reference, device: str) -> dict[str, float]:
@@ -132,12 +141,11 @@ def steps(device: str, models: list[str]) -> None:
         reference = references.load(model)
         posterior = ps.Posterior(reference.likelihood, ps.TV(reference.weight)).to(device)
         for name in (name for name in SAMPLERS if name != "spa" or model == "poisson"):
-            eager, fast = (
-                per_gradient(sampling(posterior, name, c), c, device) for c in (False, True)
-            )
+            eager = per_gradient(sampling(posterior, name, False), False, device)
+            fast = per_gradient(run := sampling(posterior, name, True), True, device)
             ratio = f"{rival / fast:.0f}" if rival and model == "poisson" else ""
             times = (
-                f"{value:.2f}" for value in (eager * 1e3, fast * 1e3, fast / yardstick(device))
+                f"{value:.2f}" for value in (eager * 1e3, fast * 1e3, in_yardsticks(run, device))
             )
             row(model, name, *times, ratio)
 
@@ -164,7 +172,7 @@ def psfs(device: str) -> None:
             kind = ps.Camera if known else ps.Poisson
             data = kind(kind.simulate(truth, blur, seed=0, **known), blur, **known)
             run = sampling(ps.Posterior(data, ps.TV(5.0)).to(device), "kinetic", True)
-            costs.append(f"{per_gradient(run, True, device) / yardstick(device):.2f}")
+            costs.append(f"{in_yardsticks(run, device):.2f}")
         row(name, *costs)
 
 
@@ -232,7 +240,7 @@ def rival(device: str, iterations: int) -> dict:
 
 
 def default(device: str) -> None:
-    """The default call in a new process, from its start to its exit."""
+    """The default call in a new process, from its start to its exit: medians of three."""
     table("Call", "Seconds", "Of that, in the call", "Yardsticks", "Prior", "PSNR, dB")
     plain = {"ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
     best = max(range(1, 11), key=lambda iterations: rival(device, iterations)["psnr"])
@@ -248,34 +256,33 @@ def default(device: str) -> None:
         ),
         "With `compile=False`": (("default_call", False, "auto", 1, True), {}),
         '`prior="auto-tv"`': (("default_call", None, "auto-tv", 1, True), {}),
-        f"scikit-image's Richardson–Lucy, at its best of {best} iteration(s)": (
+        f"scikit-image's Richardson–Lucy, stopped at its best iteration, {best}": (
             ("rival", best),
             {},
         ),
-        "The same, at its default of 50": (("rival", 50), {}),
+        "The same, at its default of 50 iterations": (("rival", 50), {}),
     }
     for name, (task, environment) in calls.items():
-        before, (took, found) = yardstick(device), child(device, *task, **environment)
-        cost = f"{took / (before + yardstick(device)) * 2:,.0f}"
-        row(
-            name,
-            f"{took:.1f}",
-            f"{found['seconds']:.2f}",
-            cost,
-            found["prior"],
-            f"{found['psnr']:.2f}",
-        )
+        rounds = []
+        for _ in range(3):
+            before, (took, found) = yardstick(device), child(device, *task, **environment)
+            rounds.append((took, found["seconds"], took / (before + yardstick(device)) * 2))
+        took, inside, cost = np.median(rounds, axis=0)
+        times = f"{took:.1f}", f"{inside:.2f}", f"{cost:,.0f}"
+        row(name, *times, found["prior"], f"{found['psnr']:.2f}")
 
 
 def sharing(device: str) -> None:
-    """Two calls at once, each in its own process, beside one alone. Imports are left out."""
+    """Two calls at once, each in its own process, beside one alone: medians of three."""
     table("Prior", "Seconds, alone", "Seconds, the slower of two", "Ratio")
     for prior in ("tv", "auto-tv", "auto"):
-        task = (device, "default_call", None, prior, 1, True)
-        alone = child(*task)[1]["seconds"]
-        with ThreadPoolExecutor(2) as pool:
-            runs = [pool.submit(child, *task) for _ in range(2)]
-        both = max(run.result()[1]["seconds"] for run in runs)
+        task, rounds = (device, "default_call", None, prior, 1, True), []
+        for _ in range(3):
+            alone = child(*task)[1]["seconds"]
+            with ThreadPoolExecutor(2) as pool:
+                runs = [pool.submit(child, *task) for _ in range(2)]
+            rounds.append((alone, max(run.result()[1]["seconds"] for run in runs)))
+        alone, both = np.median(rounds, axis=0)
         row(f'`"{prior}"`', f"{alone:.2f}", f"{both:.2f}", f"{both / alone:.2f}")
 
 

@@ -61,7 +61,7 @@ def simulated(images: dict[str, np.ndarray]) -> None:
             f"{max(runs[:, 0], key=abs):+.1f} std",
             f"{runs[:, 1].min():.0%} to {runs[:, 1].max():.0%}",
             *(f"{error:+.1%}" for error in gains),
-            f"{found['sigma'] / 1.9 - 1:+.0%}" + ", a bound" * found["upper_bound"],
+            f"{found['sigma'] / 1.9 - 1:+.0%}",
         )
 
 
