@@ -29,6 +29,12 @@ def _known(part: Likelihood) -> Tensor:
     return part.information(rate) * signal / part.purity() * part.operator(torch.ones_like(rate))
 
 
+def _purity(likelihood: Likelihood) -> Tensor:
+    """The photons' share of the noise at each pixel, in the observation that shows them best."""
+    purest = functools.reduce(torch.maximum, (part.purity() for part in likelihood.parts()))
+    return purest.clamp(FAINTEST, 1)
+
+
 def _total(terms: Iterable[Tensor]) -> Tensor:
     return functools.reduce(torch.add, terms)
 
@@ -43,6 +49,7 @@ class Photon(Denoising):
 
     name = "photon"
     exposures: Tensor
+    grain: Tensor
 
     @staticmethod
     def suits(likelihood: Likelihood) -> bool:
@@ -66,20 +73,26 @@ class Photon(Denoising):
         counts = [one for one in bare if one is not None]
         self.whole = len(counts) == len(bare) and not likelihood.offset.any()
         self.whole &= float(self.exposures.min()) == self.exposure
+        # Where other noise hides the photons, the network's errors add up over the steps.
+        purity = self.exposures.new_ones(()) if self.whole else _purity(likelihood)
+        self.register_buffer("grain", GRAIN / purity, persistent=False)
         if self.whole:
             self._adopt(self.prior.believe_all_ways(_total(counts)[None]))
 
     def _adopt(self, belief: Belief) -> None:
         if self.prior.is_ours:
             smoothed = (1 - belief.variance / belief.mean).clamp_min_(0)  # share of the noise
-            belief.variance.addcmul_(belief.variance, smoothed, value=GRAIN)
+            belief.variance.addcmul_(belief.variance, smoothed.mul_(self.grain))
         self.centre.copy_(belief.mean / self.exposure)
         self.within.copy_(belief.variance / self.exposure**2)
         parts = (part.expand(len(self.u), *part.shape[1:]) for part in belief)
         self.spread = Spread(Belief(*parts))
 
     def _counts(self, generator: torch.Generator) -> Tensor:
-        x = self.u.nan_to_num(0, 0)  # the watchdog reports a NaN
+        x = self.u
+        if self.prior.is_ours:  # what other noise adds to the grain would roughen the image
+            x = self.centre.lerp(x, (self.grain + (1 - GRAIN)).rsqrt())
+        x = x.nan_to_num(0, 0)  # the watchdog reports a NaN
         arrived = []
         for part, mixed in zip(self.posterior.likelihood.parts(), self.mixed, strict=True):
             rate = part.bare_rate(x).clamp_min_(1e-30)
