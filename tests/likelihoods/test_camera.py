@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from problems import error, filaments, gaussian, quiet, scene
+from problems import filaments, gaussian, quiet, scene
 from scipy import special, stats
 
 import photonsample as ps
-from photonsample.instrument.experiments import cameraman
 from photonsample.samplers import photon
 from photonsample.stats.analysis import block_means
 
@@ -96,12 +95,18 @@ def test_flux_and_coverage(level, noise, excess, blur):
     assert np.mean(held) <= 0.96
 
 
-def test_heavy_read_noise_does_not_roughen_the_image(monkeypatch):
-    truth, known = cameraman(5.0)[40:168, 64:192], {"gain": 2, "offset": 100, "read_noise": 5}
-    camera = ps.Camera(ps.Camera.simulate(truth, seed=0, **known), **known)
-    ours = error(quiet(camera, "learned").mean, truth)
+def test_error_bars_allow_for_heavy_read_noise(monkeypatch):
+    truth, known = 5 * filaments((96, 96)), {"gain": 2, "offset": 100, "read_noise": 5}
+
+    def coverage(seed):
+        camera = ps.Camera(ps.Camera.simulate(truth, seed=seed, **known), **known)
+        result = quiet(camera, "learned", seed=seed)
+        return np.mean(abs(result.mean.numpy() - truth) < 1.645 * result.std.numpy())
+
+    ours = np.mean([coverage(seed) for seed in range(4)])
     monkeypatch.setattr(photon, "_purity", lambda likelihood: torch.ones(()))
-    assert ours < 0.99 * error(quiet(camera, "learned").mean, truth)
+    # The gain is 16 points, with a standard error of 5 over four frames.
+    assert ours > 0.05 + np.mean([coverage(seed) for seed in range(4)])
 
 
 @pytest.mark.parametrize("prior", ["tv", "smooth-tv", "log-tv", "pnp", "learned"])
