@@ -16,12 +16,17 @@ EAGER_LAUNCHES = 100
 SAVED_PER_PIXEL_ON_GPU = 4e-10  # not measured: 400 bytes of eager traffic, at 1 TB/s
 
 
+def cause_of(error: Exception) -> str:
+    """The start of its message, for a warning of one line."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+
+
 class Unavailable(Exception):
     """A back end cannot be built on this machine."""
 
     def warning(self) -> str:
         """What to tell the user."""
-        return f"Could not compile the step, so it runs slower: {str(self).splitlines()[0][:200]}"
+        return f"Could not compile the step, so it runs slower: {self}"
 
 
 class Backend:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..samplers import Kinetic, Sampler
 from ..samplers.proximal import Proximal
-from .base import Backend
+from .base import Backend, cause_of
 from .compiled import Compiled
 
 # Not measured: launching a kernel takes about 5 µs, and a capture with its trial about 10 ms.
@@ -95,7 +95,7 @@ class Captured(Backend):
                 return graphs[0]
             cause = "it does not take the same step as the eager code"
         except Exception as error:  # the driver has no one type of error
-            cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+            cause = cause_of(error)
         warnings.warn(f"Could not use a CUDA graph, so the step runs slower: {cause}", stacklevel=2)
         self.compiled = False
         return None

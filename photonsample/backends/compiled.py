@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..samplers import Sampler, noise
-from .base import Backend, Unavailable, seconds_saved
+from .base import Backend, Unavailable, cause_of, seconds_saved
 
 COLD_COMPILE = 25.0  # seconds
 
@@ -60,8 +60,7 @@ class Compiled(Backend):
                 self._built[function] = built
                 return output
             except Exception as error:  # the compiler has no one type of error
-                failure = Unavailable(str(error).strip() or type(error).__name__)
-                warnings.warn(failure.warning(), stacklevel=2)
+                warnings.warn(Unavailable(cause_of(error)).warning(), stacklevel=2)
                 self.compiled = False
         return function(*inputs)
 

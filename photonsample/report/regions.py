@@ -16,6 +16,7 @@ from torch import Tensor
 from .. import io
 from ..inference.result import Result
 from ..io import ds9
+from ..stats.analysis import region_sums
 from ..support.checks import Array, Shape
 
 # What a spreadsheet would take for a formula, a number or a date.
@@ -82,8 +83,7 @@ class Regions:
             self._members[key] = places, torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
         places, ends = self._members[key]
         flat = image.ndim > len(self.shape_in(key[0]))
-        values = (image.sum(0) if flat else image).flatten()[places].double()
-        return torch.cat([values.new_zeros(1), values.cumsum(0)])[ends].diff()
+        return region_sums(image.sum(0) if flat else image, places, ends)
 
     def table(
         self, result: Result, level: float = 0.9, name: str = "regions"

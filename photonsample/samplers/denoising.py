@@ -48,9 +48,10 @@ class Denoising(Sampler):
         self.register_buffer("centre", self.u.clone())
         self.register_buffer("twin", self.u.clone())
         self.register_buffer("within", torch.zeros_like(self.u))
-        ground = Ground(self.posterior.likelihood)
-        self.purity = 1 - ground.hidden
-        self.ground = ground if ground.hidden > HIDDEN and self.prior.is_ours else None
+        likelihood = self.posterior.likelihood
+        hidden = float(1 - likelihood.purity().mean())
+        self.purity = 1 - hidden
+        self.ground = Ground(likelihood) if hidden > HIDDEN and self.prior.is_ours else None
 
     def hold_ground(self, generator: torch.Generator) -> None:
         """Apply `Ground` to the centre and to both samples."""

@@ -20,7 +20,6 @@ class Ground(nn.Module):
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__()
         hidden, rate = 1 - likelihood.purity(WIDE), likelihood.rough_rate(WIDE)
-        self.hidden = float(1 - likelihood.purity().mean())
         # The weights are those of the score, but must not follow the data's noise.
         rise = (likelihood.expected(1.01 * rate) - likelihood.expected(rate)) / (0.01 * rate)
         gains = likelihood.information(rate).mul_(hidden)

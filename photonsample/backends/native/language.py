@@ -49,7 +49,7 @@ class Value:
     def _apply(self, name: str, other: Any, swapped: bool = False) -> "Value":
         pair, build = self.matching(other)[:: -1 if swapped else 1], self.code.build
         real = _element(pair[0].type) == REAL
-        if name in ("<", ">", "=="):
+        if name in ("<", ">"):
             return Value(
                 self.code, (build.fcmp_ordered if real else build.icmp_signed)(name, *pair)
             )

@@ -15,7 +15,7 @@ from llvmlite import ir
 from torch import Tensor
 
 from ...support.threads import count as thread_count
-from ..base import Unavailable
+from ..base import Unavailable, cause_of
 from .language import INDEX, LANES, REAL, Code, Pointer, Value
 
 Call = Callable[[], object]
@@ -82,7 +82,7 @@ def compiled(kernel: Kernel, kinds: tuple[Any, ...], options: tuple[Any, ...]) -
         engine = binding.create_mcjit_compiler(module, machine)
         engine.finalize_object()
     except (OSError, RuntimeError) as error:  # such as a system that forbids new code in memory
-        raise Unavailable(str(error) or type(error).__name__) from error
+        raise Unavailable(cause_of(error)) from error
     function = _SIGNATURE(engine.get_function_address("kernel"))
     function.engine = engine  # type: ignore[attr-defined]  # owns the code
     return function

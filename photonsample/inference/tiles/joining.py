@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...stats.analysis import region_sums
 from ...stats.trace import thin
 from ...support import memory
 from ...support.archive import Tree
@@ -54,8 +55,7 @@ class Share:
         values = image[self.own] * self.roots
         if self.inside is None or self.ends is None:
             return values.sum(dtype=torch.float64)
-        picked = (values.sum(0) if self.flat else values).flatten()[self.inside].double()
-        return torch.cat([picked.new_zeros(1), picked.cumsum(0)])[self.ends].diff()
+        return region_sums(values.sum(0) if self.flat else values, self.inside, self.ends)
 
 
 class Canvas:
