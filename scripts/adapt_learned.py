@@ -13,15 +13,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from training import losses, progress
-from training.optimizer import Optimizer
-from training.scenes import crop
 
 import photonsample as ps
 from photonsample.priors import weights
+from photonsample.priors.learned import Belief
 from photonsample.priors.learned.network import load_network
 from photonsample.priors.learned.prior import FILES
 from photonsample.run.checkpoint import digest
+from photonsample.training import losses, progress
+from photonsample.training.optimizer import Optimizer
+from photonsample.training.scenes import crop
 
 RATE = 0.002
 BATCH = 8
@@ -59,6 +60,23 @@ def split_batch(
     return tuple(torch.from_numpy(part).float() for part in parts)
 
 
+def split_loss(belief: Belief, others: Tensor, ratio: Tensor) -> Tensor:
+    """How well a belief predicts further photons, from `ratio` times the exposure that it saw.
+
+    The mean gets their Poisson deviance. The variance gets their negative binomial likelihood,
+    which is what a Gamma belief implies.
+    """
+    mean = belief.mean * ratio
+    shape = (belief.mean.detach().square() / belief.variance).clamp(0.05, 1e4).double()
+    known, others = mean.detach().double(), others.double()
+    surprise = shape.lgamma() - (others + shape).lgamma() + shape * (known / shape).log1p()
+    surprise = surprise + others * (known + shape).log()
+    weight = ratio.flatten().rsqrt()
+    return (
+        20 * (weight * (losses.deviance(mean, others) + 0.5 * surprise.flatten(1).mean(1))).mean()
+    )
+
+
 def main() -> None:
     """Train, and save as it goes."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -82,7 +100,7 @@ def main() -> None:
     for step in run.until(args.steps, RATE, torch.float16):
         batch = split_batch(images, np.random.default_rng([args.seed, step]))
         seen, others, ratio = (part.to(args.device) for part in batch)
-        losses.split_loss(network(seen), others, ratio).backward()
+        split_loss(network(seen), others, ratio).backward()
 
 
 if __name__ == "__main__":

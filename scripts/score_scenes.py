@@ -18,12 +18,12 @@ from common import scenes
 from common.markdown import row, table
 from matplotlib.figure import Figure
 from torch import Tensor
-from training import layers
 
 import photonsample as ps
 from photonsample.report import rivals
 from photonsample.stats.analysis import block_means
 from photonsample.stats.metrics import snr
+from photonsample.training import layers
 
 # Mean photons a pixel, and the std of a Gaussian PSF in pixels.
 CONDITIONS = {2: [(0.1, 0), (1, 1.5), (10, 0.8), (30, 2.0), (1000, 1.5)], 3: [(1, 1.3), (10, 1.3)]}

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from common.scenes import gaussian_psf
-from training import layers
-from training.layers import spread
 
 import photonsample as ps
 from photonsample.likelihoods import Likelihood
+from photonsample.training import layers
+from photonsample.training.layers import spread
 
 SHAPES = {1: (24, 160), 2: (40, 44), 3: (10, 20, 20)}  # one axis is a row of two
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from training import patches, progress
-from training.optimizer import Optimizer
+from training import patches
 
 from photonsample.priors.pnp.network import Denoiser
+from photonsample.training import progress
+from photonsample.training.optimizer import Optimizer
 
 RATE = 0.008
 BATCH = 12

@@ -11,6 +11,7 @@ LAYERS = [
     "cli",
     "viewer",
     "report",
+    "training",
     "instrument",
     "io",
     "inference",

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..priors.learned.belief import Spread, cube
-from ..priors.learned.smoothing import Smooth, smooth
+from ..priors.loop.smoothing import Smooth, smooth
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

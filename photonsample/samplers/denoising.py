@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..posterior import Posterior
 from ..priors import Learned
-from ..priors.learned.smoothing import Smooth, smooth
+from ..priors.loop.smoothing import Smooth, smooth
 from .base import Sampler
 from .ground import Ground
 

@@ -17,3 +17,13 @@ def expm1(x: Tensor) -> Tensor:
     for _ in range(3):
         value = value * (value + 2)
     return value
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the device has instructions for it. Emulated, it is far slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    supported = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return (
+        device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX512" and supported()
+    )

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchvision.io import ImageReadMode, decode_image
 from torchvision.transforms.v2 import InterpolationMode, functional
 
-from . import synthetic
+from photonsample.training import synthetic
 
 PATCH = 64
 # scikit-image's CC0 photographs, and how often each is drawn.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...operators import Blur, Operator
-from ...priors.learned import smoothing
+from ...priors.loop import smoothing
 from ...samplers import Photon, Sampler, Split
 from ...support.copies import clone
 from ..base import Backend

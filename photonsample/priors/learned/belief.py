@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .smoothing import Smooth, noise_gain, smooth
+from ..loop.smoothing import Smooth, noise_gain, smooth
 
 SCALES = {2: (0.0, 0.8, 1.7, 4.0, 10.0), 3: (0.0, 0.7, 1.3, 2.5, 5.0)}  # of Gaussians, in pixels
 

@@ -8,9 +8,9 @@ from torch.nn import functional
 
 from ...support import threads
 from .. import weights
+from ..loop.smoothing import noise_gain, smooth
 from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
 from .belief import SCALES, Belief
-from .smoothing import noise_gain, smooth
 
 WIDTHS = {2: (48, 64, 96, 128), 3: (32, 48, 64)}  # channels at each level, by number of axes
 ORDERS = {2: torch.channels_last, 3: torch.channels_last_3d}

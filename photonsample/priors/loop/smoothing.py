@@ -8,7 +8,8 @@ from torch import Tensor
 
 WHOLE = 192  # a longer axis is done in bands, to skip the matrix's zeros
 BAND = 64
-Smooth = Callable[[Tensor, float, int], Tensor]  # `smooth`, or a back end's twin of it
+Smooth = Callable[..., Tensor]
+SCALES = {2: (0.0, 0.8, 1.7, 4.0, 10.0), 3: (0.0, 0.7, 1.3, 2.5, 5.0)}  # of Gaussians, in pixels
 
 
 def taps(width: float) -> Tensor:

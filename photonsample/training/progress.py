@@ -9,9 +9,8 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from photonsample.priors.learned.evaluation import has_bfloat16
-from photonsample.support.archive import replacing
-
+from ..support.archive import replacing
+from ..support.fastmath import has_bfloat16
 from .optimizer import Optimizer
 
 SAVE_EVERY = 250  # steps

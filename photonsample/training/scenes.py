@@ -1,14 +1,14 @@
-"""Training scenes for the Poisson networks, put together afresh for each patch."""
+"""Training scenes for the loop, put together afresh for each patch."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import tifffile
 import torch
 from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage
-from torch import Tensor
 from torch.nn import functional
 
 from . import layers, synthetic
@@ -16,24 +16,34 @@ from .layers import Grid, spread
 
 CANVAS = {2: (192, 192), 3: (40, 64, 64)}
 SPACINGS = (1.0, 1.0, 1.5, 2.5, 4.0)  # the depth of a volume's voxels, in units of their width
-# The shares of photographs, nuclei and dead leaves among images. The rest are mixtures of layers.
-SHARES = {"photos": 0.3, "nuclei": 0.05, "leaves": 0.17}
+# The shares of each folder of the training images, and of dead leaves. The rest are synthetic.
+SHARES = {
+    2: {"photos": 0.28, "fluorescence": 0.2, "nuclei": 0.03, "sky": 0.07, "electron": 0.03},
+    3: {"volumes": 0.15},
+}
+LEAVES = 0.07
+SHRINK = {"nuclei": 2.0}  # to lose their own noise
 
 
-def _pictures(folders: Sequence[Path], least_shrink: float) -> list[list[np.ndarray]]:
-    """Each picture at several sizes, shaped (channel, height, width)."""
-    pictures = []
-    for path in sorted(path for folder in folders for path in folder.iterdir()):
-        with Image.open(path) as file:
-            bands = [band.convert("F") for band in file.split()[:3]]
-        # A large photograph is soft, and compressed, at its full size.
-        first = min(1 / least_shrink, 800 / min(bands[0].size))
-        sizes = [[max(128, round(n * first * 0.78**k)) for n in bands[0].size] for k in range(6)]
-        resized = [
-            [band.resize(size, Image.Resampling.BICUBIC) for band in bands] for size in sizes
-        ]
-        pictures.append([np.stack(one).clip(0).astype(np.float16) for one in resized])
-    return pictures
+def _picture(path: Path, shrink: float) -> list[np.ndarray]:
+    """At several sizes, shaped (channel, height, width), with a peak of 255."""
+    with Image.open(path) as file:
+        bands = [band.convert("F") for band in file.split()[:3]]
+    # A large photograph is soft, and compressed, at its full size.
+    first = min(1 / shrink, 800 / min(bands[0].size))
+    sizes = [[max(128, round(n * first * 0.78**k)) for n in bands[0].size] for k in range(6)]
+    resized = [
+        np.stack([band.resize(size, Image.Resampling.BICUBIC) for band in bands]).clip(0)
+        for size in sizes
+    ]
+    return [(one * (255 / one.max())).astype(np.float16) for one in resized]
+
+
+def _volume(path: Path) -> list[np.ndarray]:
+    """Lightly smoothed to lose its own noise, and with its slices shrunk to several sizes."""
+    stack = tifffile.imread(path).astype(np.float32)
+    smoothed = ndimage.gaussian_filter(stack / stack.mean(), 0.6)
+    return [ndimage.zoom(smoothed, (1, zoom, zoom), order=1) for zoom in (1, 0.7, 0.5)]
 
 
 def crop(rng: Generator, image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -49,10 +59,20 @@ class Scenes:
     """Pools of pictures and synthetic layers. A slow trickle of new layers replaces the old."""
 
     def __init__(
-        self, axes: int, rng: Generator, photos: Sequence[Path], nuclei: Sequence[Path], pool: int
+        self, axes: int, rng: Generator, folders: dict[str, list[Path]], pool: int
     ) -> None:
+        """`folders` has those of any of the kinds in `SHARES`."""
         self.axes = axes
-        self.photos, self.nuclei = _pictures(photos, 1), _pictures(nuclei, 2)
+        self.real = {
+            kind: [
+                _picture(path, SHRINK.get(kind, 1)) if axes == 2 else _volume(path)
+                for folder in given
+                for path in sorted(folder.iterdir())
+            ]
+            for kind, given in folders.items()
+            if given
+        }
+        self.photos = self.real.get("photos", [])
         self.leaves = [self._leaves(rng) for _ in range(pool // 4 if axes == 2 else 0)]
         self.spacings = SPACINGS if axes == 3 else SPACINGS[:1]
         self.layers = [
@@ -130,34 +150,59 @@ class Scenes:
             glow = np.exp(spread(rng, 0.05, 0.8) * knots[0, 0].numpy())
         return (image / total + ground * glow) / (1 + ground)
 
+    def _specimen(self, rng: Generator, name: str, shape: Sequence[int]) -> np.ndarray:
+        """From a microscope or a telescope."""
+        sizes = self.real[name][rng.integers(len(self.real[name]))]
+        source = sizes[rng.integers(len(sizes))]
+        source = source[0] if self.axes == 2 else source
+        power = rng.uniform(1.5, 3) if name == "sky" else 1  # those pictures are stretched
+        level = np.mean(source[..., ::4, ::4].astype(np.float32) ** power)
+        patches = [crop(rng, source, shape) ** power for _ in range(2)]
+        image = max(patches, key=np.std) + level * spread(rng, 0.005, 0.7)
+        if name == "fluorescence" and rng.random() < 0.3:  # as a microscope oversamples it
+            image = ndimage.gaussian_filter(image, spread(rng, 0.6, 2))
+        return image / (0.6 * image.mean() + 0.4 * level)
+
+    def _with_sources(self, rng: Generator, image: np.ndarray, field: bool) -> np.ndarray:
+        """Add bright sources, from single pixels to small blobs. A `field` has little else."""
+        grid = Grid(image.shape, np.ones(self.axes))
+        count = int(spread(rng, 1, image.size / (60 if field else 400)))
+        fluxes = spread(rng, 3, 300) * rng.uniform(0.005, 1, count) ** -rng.uniform(0.3, 1.1)
+        sharp = rng.random() < (0.85 if field else 0.45)
+        sources = grid.splat(grid.places(rng, count), fluxes, nearest=sharp)
+        sources = sources if sharp else grid.blurred(sources, spread(rng, 0.3, 1.8))
+        if field:
+            image = 1 + (image / image.mean() - 1) * spread(rng, 0.005, 0.3)
+            image = ndimage.gaussian_filter(image, spread(rng, 2, 8))
+        return (image + sources) / (1 + sources.mean())
+
     def patch(self, rng: Generator, shape: Sequence[int]) -> np.ndarray:
         """A positive patch from a scene whose mean is about 1."""
-        pools = [self.photos, self.nuclei, self.leaves]
-        shares = [share * bool(pool) for share, pool in zip(SHARES.values(), pools, strict=True)]
-        kind = rng.choice(4, p=[*shares, 1 - sum(shares)])
-        if kind == 0:
+        shares = {name: SHARES[self.axes][name] for name in self.real}
+        shares["leaves"] = LEAVES * bool(self.leaves)
+        kind = rng.choice([*shares, "mixture"], p=[*shares.values(), 1 - sum(shares.values())])
+        if kind == "photos":
             image = self._toned(rng, self._photograph(rng, shape))
-        elif kind == 1:
-            source = self.nuclei[rng.integers(len(self.nuclei))][rng.integers(4)][0]
-            image = crop(rng, source, shape) + spread(rng, 0.1, 5)
-            image = image / (0.5 * image.mean() + 0.5 * source[::4, ::4].mean(dtype=float))
-        elif kind == 2:
+        elif kind == "leaves":
             image = self._toned(rng, crop(rng, self.leaves[rng.integers(len(self.leaves))], shape))
-        else:
+        elif kind == "mixture":
             image = self._mixture(rng, shape)
-        if rng.random() < 0.07:  # data that is given with no PSF still has its blur
+        else:
+            image = self._specimen(rng, kind, shape)
+        if rng.random() < 0.05:  # data that is given with no PSF still has its blur
             image = ndimage.gaussian_filter(image, spread(rng, 0.6, 2.5))
         if rng.random() < 0.25:  # real scenes have grain, in the dark parts most of all
             grain = ndimage.gaussian_filter(rng.normal(size=shape), rng.uniform(0, 0.9))
             size = spread(rng, 0.01, 0.15) * (image + 0.02) ** -rng.uniform(0, 0.5)
             image = image * np.exp(size * grain / grain.std())
+        if (chance := rng.random()) < 0.16:
+            image = self._with_sources(rng, image, chance < 0.07)
         return image.astype(np.float32)
 
     def batch(
         self, rng: Generator, size: int, shape: Sequence[int], levels: tuple[float, float]
-    ) -> tuple[Tensor, Tensor]:
-        """True images and their counts. The photons a pixel lie in `levels`, mostly mid-range."""
+    ) -> np.ndarray:
+        """True images. The photons a pixel lie in `levels`, mostly mid-range."""
         low, high = np.log(levels)
         chosen = np.exp(low + (high - low) * rng.beta(1.5, 1.5, size))
-        truth = np.stack([level * self.patch(rng, shape) for level in chosen]).clip(1e-9, 1e7)
-        return torch.from_numpy(truth).float(), torch.from_numpy(rng.poisson(truth)).float()
+        return np.stack([level * self.patch(rng, shape) for level in chosen]).clip(1e-6, 1e7)

@@ -1,0 +1,86 @@
+"""What the loop knows of an observation: how light reaches the data, and how noisy that is."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...operators import Operator
+from .smoothing import smooth
+
+WAVES = (0.08, 0.22, 0.6)  # of the Nyquist frequency
+TINY = 1e-30
+Linearise = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def total(x: Tensor, like: Tensor) -> Tensor:
+    """The sum of each item of a batch, shaped to multiply `like`."""
+    return x.flatten(1).sum(1).view(-1, *[1] * (like.ndim - 1))
+
+
+class Problem:
+    """A batch of data, of images shaped like `flat`, which holds each one's rough mean.
+
+    `linearise(signal)` gives the score and the information of each data pixel, where the signal
+    is operator(x). `shift` is the background that would be as noisy as all but the image's own
+    photons. `correlation`, shaped (batch, axes), is that of the noise in neighbouring pixels.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        linearise: Linearise,
+        shift: Tensor,
+        flat: Tensor,
+        correlation: Tensor,
+    ) -> None:
+        self.operator, self.linearise, self.shift = operator, linearise, shift
+        self.axes, self.blurred = flat.ndim - 1, not operator.pixelwise
+        self.reach = self.signal(torch.ones_like(flat))
+        self.start, self.projected, trials = self._first_guess(flat)
+        self.grain = self._grain(trials, flat)
+        self.traits = torch.cat([self._passband(trials, flat), correlation[..., None]], -1)
+
+    def signal(self, x: Tensor) -> Tensor:
+        """operator(x), which an FFT's round-off can leave a little below zero."""
+        return self.operator.forward(x).clamp_min(0)
+
+    def back(self, values: Tensor) -> Tensor:
+        """The adjoint, of values that are not negative."""
+        return self.operator.adjoint(values).clamp_min(0)
+
+    def _first_guess(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A smooth image, the back-projected data, and each data pixel's exposure."""
+        signal = self.signal(flat)
+        score, information = self.linearise(signal)
+        trials = information * (signal + self.shift)
+        weight = self.back(trials * self.reach)
+        change = self.operator.adjoint(score * (signal + self.shift))
+        least = 1e-3 * total(weight, flat) / flat[0].numel() + TINY
+        pooled = smooth(change, 2.0, self.axes) / (smooth(weight, 2.0, self.axes) + least)
+        return (flat + pooled).maximum(0.05 * flat), flat + change / (weight + least), trials
+
+    def _grain(self, trials: Tensor, flat: Tensor) -> Tensor:
+        """The share of white noise's variance that survives being back-projected."""
+        if not self.blurred:
+            return flat.new_ones(())
+        signs = torch.empty(trials.shape[1:], device="cpu")
+        signs = signs.normal_(generator=torch.Generator().manual_seed(0)).sign_().to(trials)
+        noise = self.operator.adjoint(trials.sqrt() * signs)
+        return total(noise.square(), flat) / total(self.back(trials * self.reach), flat)
+
+    def _passband(self, trials: Tensor, flat: Tensor) -> Tensor:
+        """How much of a wave along each axis reaches the data: (batch, axes, waves)."""
+        shares = flat.new_ones(len(flat), self.axes, len(WAVES))
+        whole = (trials * self.reach.square()).flatten(1).sum(1)
+        for axis, size in enumerate(flat.shape[1:] if self.blurred else ()):
+            places = (torch.arange(size, device=flat.device) + 0.5).to(flat)
+            for index, frequency in enumerate(WAVES):
+                # A whole number of periods suits a mirrored border and a periodic one.
+                periods = max(round(frequency * size / 2), 1)
+                wave = (places * (2 * math.pi * periods / size)).cos() * 2**0.5
+                wave = wave.view(-1, *[1] * (self.axes - 1 - axis)).expand_as(flat)
+                power = trials * self.operator.forward(wave.contiguous()).square()
+                shares[:, axis, index] = power.flatten(1).sum(1) / whole
+        return shares.sqrt_().clamp_max_(1)

@@ -1,0 +1,30 @@
+"""One round of the loop: the network, and then the data."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .network import Belief, LoopNetwork
+from .problem import Problem
+from .update import updated
+from .view import view
+
+
+class State(NamedTuple):
+    """The image after `rounds` rounds, and the network's mean before the data last updated it."""
+
+    x: Tensor
+    belief: Tensor
+    rounds: int = 0
+
+
+def rounds_for(problem: Problem) -> int:
+    """How many the network is trained for."""
+    return 8 if problem.blurred else 4
+
+
+def advance(network: LoopNetwork, problem: Problem, state: State) -> tuple[State, Belief]:
+    """With no blur the network has seen all that the data says, and there is nothing to update."""
+    belief = network(view(problem, state.x, state.belief), problem.traits, state.rounds)
+    x = updated(problem, belief.mean, belief.sizes()) if problem.blurred else belief.mean
+    return State(x, belief.mean, state.rounds + 1), belief

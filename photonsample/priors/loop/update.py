@@ -1,0 +1,98 @@
+"""Updating a belief about the image by the data: x = m + S Aᵀ (A S Aᵀ + R)⁻¹ (y - A m).
+
+The covariance S is a sum of fields, each smooth on one scale and with its own size at each pixel.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .network import positive
+from .problem import Problem
+from .smoothing import noise_gain, smooth
+
+SCALES = {2: (0.0, 1.2, 4.0), 3: (0.0, 1.0, 2.5)}  # of Gaussians, in pixels
+ITERATIONS = 8
+
+
+class Covariance:
+    """`sizes` holds the std of each field, and `scales` how smooth it is."""
+
+    def __init__(self, sizes: Sequence[Tensor], scales: Sequence[float]) -> None:
+        self.axes = sizes[0].ndim - 1
+        self.fields = [
+            (size * noise_gain(self.axes, scale) ** -0.5, scale)
+            for size, scale in zip(sizes, scales, strict=True)
+        ]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The matrix, applied to x."""
+        result = torch.zeros_like(x)
+        for size, scale in self.fields:
+            result = result.addcmul_(size, smooth(size * x, scale * 2**0.5, self.axes))
+        return result
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Gaussian fields with this covariance. `count` is the batch's size, or any for one of 1."""
+        like = self.fields[0][0]
+        result = like.new_zeros(count, *like.shape[1:])
+        for size, scale in self.fields:
+            noise = torch.empty_like(result).normal_(generator=generator)
+            result = result.addcmul_(size, smooth(noise, scale, self.axes))
+        return result
+
+
+def correction(problem: Problem, covariance: Covariance, weight: Tensor, misfit: Tensor) -> Tensor:
+    """S Aᵀ W (1 + W A S Aᵀ W)⁻¹ misfit, where W is `weight`, one over the noise's std.
+
+    No entry of that matrix is negative, so dividing by the sums of its rows puts its eigenvalues
+    between 0 and 1. Chebyshev's iteration of the fourth kind (Lottes 2023) then needs no inner
+    product, and what happens at a pixel does not depend on the rest of a large image.
+    """
+    operator = problem.operator
+
+    def moved(values: Tensor) -> Tensor:
+        return covariance(operator.adjoint(weight * values))
+
+    rows = operator.forward(moved(torch.ones_like(weight))).clamp_min(0)
+    inverse = 1 / (1 + weight * rows)
+    step = misfit * inverse * (4 / 3)
+    result = change = moved(step)
+    for k in range(1, ITERATIONS):
+        misfit = torch.addcmul(misfit - step, weight, operator.forward(change), value=-1)
+        kept, gain = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
+        step = torch.addcmul(step * kept, inverse, misfit, value=gain)
+        change = moved(step)
+        result = result + change
+    return result
+
+
+def updated(problem: Problem, mean: Tensor, sizes: Sequence[Tensor]) -> Tensor:
+    """The image that a belief and the data give together."""
+    signal = problem.signal(mean)
+    known = signal.detach()
+    score, information = problem.linearise(known)
+    weight = information.sqrt()
+    misfit = score / weight.clamp_min(1e-15) - weight * (signal - known)
+    change = correction(problem, Covariance(sizes, SCALES[problem.axes]), weight, misfit)
+    return positive(mean + change, 0.1 * mean)
+
+
+def errors(
+    problem: Problem,
+    x: Tensor,
+    covariance: Covariance,
+    count: int,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Random errors of x: a draw from the covariance, updated by data that is pure noise.
+
+    That is exact if all is Gaussian (Papandreou and Yuille 2010). It is what keeps the error of a
+    large sum down to its photon noise, however uncertain each of its pixels is.
+    """
+    weight = problem.linearise(problem.signal(x))[1].sqrt()
+    field = covariance.draw(count, generator)
+    seen = weight * problem.operator.forward(field)
+    noise = torch.empty_like(seen).normal_(generator=generator)
+    return field + correction(problem, covariance, weight, noise - seen)

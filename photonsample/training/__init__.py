@@ -1,0 +1,1 @@
+"""Training the networks: scenes, simulated instruments, losses and the loop over steps."""

@@ -1,0 +1,137 @@
+"""Random operators to train on. Each patch of a batch has its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy import ndimage
+from torch import Tensor
+
+from ..operators import Operator
+from .layers import rotation, spread
+
+
+class Separable(Operator):
+    """One matrix for each axis, shaped (batch, data, image)."""
+
+    def __init__(self, matrices: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.matrices = matrices
+
+    @staticmethod
+    def _apply_all(matrices: Sequence[Tensor], x: Tensor) -> Tensor:
+        if len(matrices) == 2:
+            return matrices[0] @ x @ matrices[1].mT
+        x = matrices[1][:, None] @ (x.flatten(1, 2) @ matrices[2].mT).unflatten(1, x.shape[1:3])
+        return (matrices[0] @ x.flatten(2)).unflatten(2, x.shape[2:])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._apply_all(self.matrices, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._apply_all([matrix.mT for matrix in self.matrices], y)
+
+
+class Periodic(Operator):
+    """Convolution with kernels of the image's size, whose centre is at index 0."""
+
+    def __init__(self, kernels: Tensor) -> None:
+        super().__init__()
+        self.size = kernels.shape[1:]
+        self.spectra = torch.fft.rfftn(kernels, self.size)
+        self.mirrored = self.spectra.conj().resolve_conj()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.fft.irfftn(torch.fft.rfftn(x, self.size) * self.spectra, self.size)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return torch.fft.irfftn(torch.fft.rfftn(y, self.size) * self.mirrored, self.size)
+
+
+class Projections(Operator):
+    """Parallel beams at a few angles, the same for all patches."""
+
+    def __init__(self, rng: Generator, side: int, device: torch.device) -> None:
+        super().__init__()
+        angles = np.linspace(0, np.pi, rng.integers(12, 32), endpoint=False)[:, None]
+        rows, columns = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+        places = rows * np.cos(angles) + columns * np.sin(angles)
+        bins = np.arange(-0.7 * side, 0.7 * side)[:, None]
+        matrix = (1 - np.abs(places[:, None] - bins)).clip(0).reshape(-1, side**2) / len(angles)
+        self.matrix, self.side = torch.from_numpy(matrix).float().to(device), side
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1) @ self.matrix.T
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return (y @ self.matrix).unflatten(1, (self.side, self.side))
+
+
+def _widths(rng: Generator, axes: int, low: float, high: float) -> np.ndarray:
+    """The PSF's std along each axis."""
+    widths = np.full(axes, np.exp(np.log(low) + np.log(high / low) * rng.beta(1.6, 1.6)))
+    if rng.random() < 0.2:
+        widths *= spread(rng, 0.6, 1.4, axes)
+    if axes == 3:
+        widths[0] = 0.05 if rng.random() < 0.08 else min(widths[0] * spread(rng, 0.7, 2.8), 5)
+    return widths
+
+
+def _line(rng: Generator, size: int, width: float, mode: str, binning: int) -> np.ndarray:
+    """A Gaussian blur along one axis, which may be skewed, and then binned."""
+    places = np.arange(-int(4 * width + 1), int(4 * width + 1) + 1)
+    lean = rng.uniform(-0.5, 0.5) * (rng.random() < 0.15)
+    taps = np.exp(-0.5 * (places / width / (1 + lean * np.sign(places))) ** 2)
+    taps[taps < 1e-6] = 0
+    matrix = ndimage.convolve1d(np.eye(size), taps / taps.sum(), 0, mode=mode)
+    return matrix.reshape(-1, binning, size).sum(1)
+
+
+def _kernel(rng: Generator, shape: Sequence[int], widths: np.ndarray) -> np.ndarray:
+    """Winged, ringed, flat, shaken or conical, and at any angle."""
+    axes, kind = len(shape), rng.random()
+    places = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
+    turned = places @ rotation(rng, 2) if axes == 2 else places
+    radius = np.linalg.norm(turned / widths, axis=-1)
+    if kind < 0.45:  # Moffat's
+        power = spread(rng, 1.3, 5)
+        kernel = (1 + radius**2 / (2 * power - 1.5)) ** -power
+    elif kind < 0.6:  # a core, and a halo that may lie to one side
+        shift = rng.normal(size=axes) * rng.uniform(0, 1.5)
+        halo = np.linalg.norm(turned / widths - shift, axis=-1) / spread(rng, 1.2, 4)
+        kernel = np.exp(-(radius**2) / 2) + spread(rng, 0.01, 0.4) * np.exp(-(halo**2) / 2)
+    elif axes == 3:  # a widefield microscope's double cone
+        depth = places[..., 0] / widths[0]
+        area = 1 + (depth * rng.uniform(0.5, 1.2)) ** 2
+        kernel = np.exp(-(radius**2 - depth**2) / 2 / area - (depth / 6) ** 2) / area
+    elif kind < 0.7:
+        kernel = np.sinc(radius / 3.9) ** 2 / (1 + radius / 4)
+    elif kind < 0.82:
+        kernel = (radius < 1.75) * 1.0 if rng.random() < 0.5 else np.ones(shape)
+        kernel *= np.abs(places).max(-1) <= round(1.6 * widths.mean())
+    else:
+        path = ndimage.gaussian_filter1d(rng.normal(size=(60, 2)), spread(rng, 1, 12), 0).cumsum(0)
+        path = (path - path.mean(0)) * 1.3 * widths.mean() / path.std(0).max()
+        kernel = np.zeros(shape)
+        np.add.at(kernel, tuple((np.rint(path).astype(int) % shape).T), 1)
+        kernel = ndimage.gaussian_filter(kernel, rng.uniform(0.2, 0.8), mode="wrap")
+    kernel = kernel * (kernel > 1e-7 * kernel.max())
+    return kernel / kernel.sum()
+
+
+def blur(
+    rng: Generator, size: int, shape: Sequence[int], stds: tuple[float, float], device: torch.device
+) -> Operator:
+    """For `size` patches, with PSFs whose stds lie in a range."""
+    widths = [_widths(rng, len(shape), *stds) for _ in range(size)]
+    if rng.random() < 0.45:
+        kernels = np.stack([_kernel(rng, shape, one) for one in widths])
+        return Periodic(torch.from_numpy(kernels).float().to(device))
+    binning = [1] * (len(shape) - 2) + [2 if rng.random() < 0.12 else 1] * 2
+    mode = "constant" if rng.random() < 0.12 else "reflect"
+    matrices = [
+        np.stack([_line(rng, n, one[axis], mode, binning[axis]) for one in widths])
+        for axis, n in enumerate(shape)
+    ]
+    return Separable([torch.from_numpy(one).float().to(device) for one in matrices])
