@@ -22,6 +22,7 @@ LAYERS = [
     "posterior",
     "priors",
     "likelihoods",
+    "calibration",
     "operators",
     "support",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,12 +10,12 @@ import numpy as np
 from .. import io
 from . import readings
 from .maps import pixels_to_use, read_maps
-from .setup import Setup
+from .setup import Setup, note
 from .stacks import Layout, add_up
 
 if TYPE_CHECKING:
     from ..likelihoods import Likelihood
-    from ..likelihoods.calibration import Calibration
+    from ..calibration import Calibration
     from ..operators import Operator
 
 
@@ -62,8 +62,11 @@ class Dataset:
             images.append(Exposed(np.where(seen, data, 0), seen, own))
         return cls(setup, source, layout, model, images)
 
-    def calibrate(self) -> None:
-        """Find each channel's saturation and calibration, and add up any frames."""
+    def calibrate(self, known: "Calibration | None" = None) -> None:
+        """Find each channel's saturation and calibration, and add up any frames.
+
+        One that is `known` from other data gives all but the gain, offset and read noise.
+        """
         import torch
 
         from ..likelihoods.saturation import notice
@@ -79,19 +82,23 @@ class Dataset:
             for one in own:
                 one.ceiling = float(one.maps["saturation"])
             if self.model == "camera":
-                self._calibrate_camera(own)
+                self._calibrate_camera(own, known)
             elif self.setup.model is None and self.setup.gain is None:
                 readings.doubt_counts(self.setup, own[0].data, own[0].seen)
         for one in self.images if self.layout.summed else ():
+            if self.model != "binomial":
+                _prepare_sum(one)
             one.data = add_up(one.data, one.seen, one.maps, self.model)
             one.seen = np.asarray(one.seen.any(0))
 
-    def _calibrate_camera(self, images: list[Exposed]) -> None:
+    def _calibrate_camera(self, images: list[Exposed], known: "Calibration | None") -> None:
         usable = [
             np.where(one.seen & (one.data < one.maps["saturation"]), one.data, np.nan)
             for one in images
         ]
         found = readings.calibration_of(self.setup, usable, images[0].maps)
+        if known:
+            found = replace(known, **{n: getattr(found, n) for n in readings.CAMERA_MAPS})
         for one in images:
             one.calibration = found
             for name in readings.CAMERA_MAPS:
@@ -110,9 +117,21 @@ class Dataset:
         if image.calibration is None:
             kind: Callable[..., Likelihood] = LIKELIHOODS[self.model]
             return kind(image.data, operator=operator, floor=self.setup.floor, **options)
-        camera = Camera(image.data, operator, excess=image.calibration.excess, **options)
-        camera.calibration = image.calibration
-        return camera
+        return Camera(image.data, operator, calibration=image.calibration, **options)
+
+
+def _prepare_sum(image: Exposed) -> None:
+    """Leave out the missing data of each frame, which their sum would hide."""
+    from ..calibration import missing
+
+    camera = image.calibration
+    gaps = missing.find(np.where(image.seen, image.data, np.nan), False, camera)
+    image.seen = image.seen & ~gaps
+    for text in missing.caution(gaps):
+        note(text.partition(" They count")[0] + " They are left out of the sum.")
+    if camera and camera.bottom is not None:
+        note("Readings are clipped at the bottom of the range, so their sum is too bright.")
+        image.calibration = replace(camera, bottom=None)
 
 
 def _binning(setup: Setup) -> io.Binning:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import io
+from ..calibration import missing
 from ..inference.tiles import Scene, Tiling
 from ..inference.tiles.layout import SAMPLE
 from ..likelihoods import Likelihood
@@ -120,10 +121,12 @@ class FileScene(Scene):
             dataset = self._dataset(index, window)
             if not dataset.images[0].seen.any():
                 return None
-            dataset.calibrate()
-        image = replace(dataset.images[0], calibration=calibration)
-        exposure = image.maps.get("exposure", np.ones(()))
-        return dataset.likelihood(image, blur) if (exposure * image.seen).any() else None
+            dataset.calibrate(calibration)
+        image = dataset.images[0]
+        seen = image.seen * image.maps.get("exposure", 1) > 0
+        if image.calibration and not self.layout.summed:  # it may lie within a filled border
+            seen &= ~missing.find(np.where(seen, image.data, np.nan), False, image.calibration)
+        return dataset.likelihood(image, blur) if seen.any() else None
 
     def identity(self) -> object:
         return self.digest

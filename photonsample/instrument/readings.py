@@ -11,7 +11,7 @@ from .. import io
 from .setup import Setup, note
 
 if TYPE_CHECKING:
-    from ..likelihoods.calibration import Calibration
+    from ..calibration import Calibration
 
 CAMERA_MAPS = ("gain", "offset", "read_noise")
 
@@ -89,7 +89,7 @@ def photons(
 
 def doubt_counts(setup: Setup, data: np.ndarray, seen: np.ndarray) -> None:
     """Say so if the noise is plainly not that of counted photons."""
-    from ..likelihoods.patches import Patches
+    from ..calibration.patches import Patches
 
     data, seen = np.atleast_2d(data, seen)
     rows, columns = (slice(max(n // 2 - 96, 0), n // 2 + 96) for n in data.shape[-2:])
@@ -99,7 +99,7 @@ def doubt_counts(setup: Setup, data: np.ndarray, seen: np.ndarray) -> None:
     if lit.sum() < 100:
         return
     # Texture only adds variance, so it is the smoothest patches that tell.
-    low, middle = np.quantile(patches.variance[lit] / patches.mean[lit], [0.1, 0.5])
+    low, middle = np.quantile(patches.bands()[0][lit] / patches.mean[lit], [0.1, 0.5])
     if low > 1.5 or 0 < middle < 0.6:
         note(
             f"The noise in {setup.data} is not that of counted photons. If it is from a camera, "
@@ -111,7 +111,7 @@ def calibration_of(
     setup: Setup, images: Sequence[np.ndarray], maps: dict[str, np.ndarray]
 ) -> "Calibration":
     """Of one channel, from its images, which have NaN at the pixels to leave out."""
-    from ..likelihoods import calibrate
+    from ..calibration import calibrate
 
     dark = io.read_image(setup.dark) if isinstance(setup.dark, str) else setup.dark
     given = {name: maps.get(name) for name in CAMERA_MAPS}

@@ -2,7 +2,7 @@
 
 from .base import Likelihood
 from .binomial import Binomial
-from .calibration import calibrate
+from ..calibration import calibrate
 from .camera import Camera
 from .geometric import Geometric
 from .joint import Joint

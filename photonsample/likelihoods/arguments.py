@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..operators import Identity, Operator
+from ..calibration import Calibration, missing
+from ..operators import Blur, Identity, Operator
 from ..support import checks
 from ..support.checks import Array
 from ..support.copies import clone
@@ -24,6 +25,21 @@ def observed(values: Tensor, operator: Operator) -> Tensor:
     """Zero at masked pixels, whatever they held."""
     mask = operator.observed()
     return values if mask is None else values.to(mask.device).where(mask, 0)
+
+
+def gaps(
+    data: Tensor, seen: Tensor, operator: Operator, camera: Calibration | None = None
+) -> Tensor | None:
+    """The `seen` pixels that hold a constant in place of data, if there are any."""
+    values = data.where(seen > 0, torch.nan).cpu().numpy()
+    blurred = any(isinstance(part, Blur) for part in operator.modules())
+    found = missing.find(values, blurred, camera)
+    if not found.any():
+        return None
+    # Zeros are no surprise where no light can arrive.
+    reach = operator(data.new_ones(operator.bind(tuple(data.shape))))
+    where = torch.from_numpy(found).to(data.device) & (camera is not None or reach > 1e-6 * reach.max())
+    return where if where.any() else None
 
 
 def whole_numbers(

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..calibration import missing
 from ..operators import Blur, Operator
 from ..support import checks
 from ..support.checks import Array, Shape
@@ -31,10 +32,12 @@ class Likelihood(nn.Module):
     trials: Tensor
     background: Tensor
     offset: Tensor  # the background, and the floor if that is added
-    full: Tensor | None  # the pixels that are saturated
+    full: Tensor | None  # the pixels that are at an end of the detector's range
+    low: Tensor | None  # those of them that are at the bottom
+    missing: Tensor | None  # the pixels that were found to hold no data
     ceiling: saturation.Ceiling | None  # their likelihood
     least: Any  # the floor if it is not added, and otherwise 0
-    per_pixel: tuple[str, ...] = ("counts", "trials", "background", "full")
+    per_pixel: tuple[str, ...] = ("counts", "trials", "background", "full", "low", "missing")
     scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
     first_release = False  # whether the default floor is that release's
 
@@ -54,7 +57,12 @@ class Likelihood(nn.Module):
         background: Array,
         floor: float | None,
         full: Tensor | None = None,
+        low: Tensor | None = None,
+        gaps: Tensor | None = None,
     ) -> None:
+        if gaps is not None:
+            counts, trials = counts * ~gaps, trials * ~gaps
+            full, low = (None if one is None else one & ~gaps for one in (full, low))
         if not trials.any():
             raise ValueError("No pixel is observed: all are masked, or have no trials.")
         background = arguments.background_map(background, self.operator, counts)
@@ -63,6 +71,8 @@ class Likelihood(nn.Module):
         self.register_buffer("trials", trials.to(self.counts))
         self.register_buffer("background", background.to(self.counts))
         self.register_buffer("full", full)
+        self.register_buffer("low", low)
+        self.register_buffer("missing", gaps)
         self.register_module("ceiling", None)
         self.given_floor = None if floor is None else checks.positive(floor, "floor", or_zero=True)
         self._calibrate()
@@ -153,15 +163,18 @@ class Likelihood(nn.Module):
 
     def cautions(self) -> list[str]:
         """What the user should know about this data before trusting a result."""
+        gaps = [] if self.missing is None else missing.caution(self.missing.cpu().numpy())
         if self.counts.any():
-            return saturation.caution(self.full)
+            return saturation.caution(self.full, self.low) + gaps
         return ["The data holds no photons, so the result is only an upper limit."]
 
     def about(self) -> dict[str, Any]:
         """What a result records of the instrument, in its `details`."""
         found: dict[str, Any] = {"model": type(self).__name__.lower()}
-        if self.full is not None:
-            found["saturated"] = int(self.full.sum())
+        for name, pixels in (("saturated", self.full), ("clipped", self.low), ("missing", self.missing)):
+            found |= {} if pixels is None else {name: int(pixels.sum())}
+        if self.low is not None:
+            found["saturated"] -= found["clipped"]
         blurs = [part for part in self.operator.modules() if isinstance(part, Blur) and part.record]
         return found | ({"psf": blurs[0].record} if blurs else {})
 
@@ -308,7 +321,7 @@ class Likelihood(nn.Module):
         """A copy with only the data where `keep` is true; None if there is none there."""
         twin = clone(self)
         twin.counts, twin.trials = self.counts * keep, self.trials * keep
-        twin.full = None if self.full is None else self.full & keep
+        twin.full, twin.low = (None if x is None else x & keep for x in (self.full, self.low))
         return twin._if_observed()
 
     def _if_observed(self) -> Self | None:
@@ -325,6 +338,8 @@ class Likelihood(nn.Module):
         for name in self.per_pixel:
             if (values := getattr(self, name)) is not None and values.ndim == 3:
                 setattr(twin, name, values[index])
+        if not twin.trials.any() and twin.missing is not None:  # it comes out dark
+            twin.trials = twin.missing.to(twin.counts)
         if not twin.trials.any():
             raise ValueError(f"No pixel of frame {index} is observed.")
         twin._calibrate()

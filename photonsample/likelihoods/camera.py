@@ -1,17 +1,21 @@
 """Cameras and photomultipliers, whose readings are not whole photons."""
 
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration import Calibration, calibrate
+from ..calibration.estimate import checked
+from ..calibration.missing import rounding
 from ..operators import Operator
 from ..support import checks
 from ..support.checks import Array
 from . import saturation
-from .arguments import observed, simulation
+from .arguments import gaps, observed, simulation
 from .base import Likelihood
-from .calibration import calibrate
 from .poisson import Poisson, positive_root
 from .poles import fit as fit_poles
 from .pooling import box_sum, pooled_ratio
@@ -29,7 +33,8 @@ class Camera(Likelihood):
     `offset` in detector units and `read_noise` in photons (RMS). Each is a number or a map, and
     None leaves it to `calibrate`. `excess` multiplies the photons' variance: it is 1 for a CCD or
     sCMOS camera, about 1.3 for a photomultiplier and 2 for an EMCCD. Readings at `saturation` are
-    lower bounds; None looks for that level in the data.
+    lower bounds; None looks for that level in the data. A `calibration` from `calibrate` stands
+    in for the excess, and for whichever of the three are None.
     """
 
     per_pixel = (*Likelihood.per_pixel, "variance")
@@ -48,6 +53,7 @@ class Camera(Likelihood):
         read_noise: Array | None = None,
         excess: float = 1.0,
         saturation: Array | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         data = checks.as_tensor(readings, "readings")
         super().__init__(data, "readings", operator)
@@ -55,13 +61,13 @@ class Camera(Likelihood):
         data = checks.finite(observed(data, self.operator), "readings")
         data, full = find_saturation(data, seen, saturation)
         usable = seen > 0 if full is None else (seen > 0) & ~full
-        found = calibrate(
-            data.where(usable, torch.nan),
-            gain=gain,
-            offset=offset,
-            read_noise=read_noise,
-            excess=excess,
-        )
+        given: dict[str, Any] = {"gain": gain, "offset": offset, "read_noise": read_noise}
+        if calibration is None:
+            found = calibrate(data.where(usable, torch.nan), **given, excess=excess)
+        else:
+            own = (getattr(calibration, n) if v is None else v for n, v in given.items())
+            values = checked(usable.expand_as(data).cpu().numpy(), *own, calibration.excess)
+            found = replace(calibration, **dict(zip(MAPS, values, strict=True)))
         self.calibration, self.factor = found, found.excess
         units, zero, noise = (
             checks.as_tensor(getattr(found, name), name).to(data) for name in MAPS
@@ -69,8 +75,13 @@ class Camera(Likelihood):
         self.register_buffer("variance", noise.nan_to_num().square().float())
         self.register_buffer("photons", None)
         self.register_buffer("shifts", None)
-        self._store(((data - zero) / units).where(seen > 0, 0), seen, background, None, full)
-        self.poles()
+        missing, low = gaps(data, usable, self.operator, found), None
+        if found.bottom is not None:
+            low = (data <= found.bottom) & usable
+            data = data + low * rounding(data.cpu().numpy()) / 2
+            full = low if full is None else full | low
+        counts = ((data - zero) / units).where(seen > 0, 0)
+        self._store(counts, seen, background, None, full, low, missing)
 
     @staticmethod
     def simulate(
@@ -87,18 +98,18 @@ class Camera(Likelihood):
     ) -> Tensor:
         """Draw readings from `image`. They are not rounded."""
         rate, generator = simulation(image, operator, background, seed)
-        found = calibrate(rate, gain=gain, offset=offset, read_noise=read_noise, excess=excess)
-        units, zero, noise = (
-            checks.as_tensor(getattr(found, name), name).to(rate) for name in MAPS
-        )
-        readings = zero + units * _draw(rate, noise, found.excess, generator)
+        values = checked(np.ones(rate.shape, bool), gain, offset, read_noise, excess)
+        units, zero, noise = (checks.as_tensor(value, "a map").to(rate) for value in values)
+        readings = zero + units * _draw(rate, noise, excess, generator)
         return readings if saturation is None else readings.clamp_max(saturation)
 
     def _derive(self) -> None:
         self.photons = self.shifts = None
         if self.full is not None:
             shift, scale = self.variance / self.factor, self.trials / self.factor
-            self.ceiling = Ceiling(self.full, (self.counts + shift) * scale + 0.5, scale, shift)
+            # Read noise has no skew, unlike the Poisson law that stands for it here.
+            need = (self.counts + shift) * scale + 0.5 - shift / (shift + self.counts.abs() + 0.5) / 6
+            self.ceiling = Ceiling(self.full, need, scale, shift, self.low)
 
     def poles(self) -> list[tuple[Tensor, Tensor]]:
         """The photons and the shift of each, as `likelihoods.poles` explains."""

@@ -9,7 +9,7 @@ from ..operators import Operator
 from ..support import checks
 from ..support.checks import Array
 from ..support.copies import clone
-from .arguments import observed, simulation, whole_numbers
+from .arguments import gaps, observed, simulation, whole_numbers
 from .base import Likelihood
 from .saturation import Ceiling, bounded, find, overrule
 
@@ -43,7 +43,7 @@ class Poisson(Likelihood):
         # Here `trials` is the share of the exposure that the data holds.
         trials = observed(data.new_ones(()), self.operator)
         data, full = find(data, trials, saturation)
-        self._store(data, trials, background, floor, full)
+        self._store(data, trials, background, floor, full, gaps=gaps(data, trials, self.operator))
 
     @classmethod
     def like(cls, other: Likelihood, counts: Tensor, trials: Tensor, extra: Tensor) -> Self:
@@ -51,13 +51,13 @@ class Poisson(Likelihood):
         twin = cls.__new__(cls)
         nn.Module.__init__(twin)
         twin.operator, twin.shape = clone(other.operator), other.shape
-        twin._store(counts, trials, other.background + extra, None, other.full)
+        twin._store(counts, trials, other.background + extra, None, other.full, other.low)
         twin.level = other.level
         return twin.to(counts)
 
     def _derive(self) -> None:
         if self.full is not None:
-            self.ceiling = Ceiling(self.full, self.counts, self.trials, self.counts.new_zeros(()))
+            self.ceiling = Ceiling(self.full, self.counts, self.trials, self.counts.new_zeros(()), self.low)
 
     @staticmethod
     def simulate(
@@ -119,7 +119,7 @@ class Poisson(Likelihood):
         held = self.with_data((self.counts - kept).clamp_min_(0), self.trials * (1 - share))
         if self.full is not None:  # a bound cannot be shared out, so only the first has it
             kept = kept.where(~self.full, self.counts * share)
-            held.full = held.ceiling = None
+            held.full = held.low = held.ceiling = None
             held.counts, held.trials = held.counts * ~self.full, held.trials * ~self.full
         return self.with_data(kept, self.trials * share), held
 

@@ -1,4 +1,4 @@
-"""Pixels at the top of a detector's range, whose data is only a lower bound."""
+"""Pixels at an end of a detector's range, whose data is only a bound."""
 
 import functools
 import math
@@ -44,41 +44,52 @@ def find(data: Tensor, seen: Tensor, saturation: Array | None) -> tuple[Tensor, 
     return data.minimum(level), full
 
 
-def caution(full: Tensor | None) -> list[str]:
-    """What to tell the user."""
-    if full is None or not full.any():
-        return []
-    first = tuple(full.nonzero()[0].tolist())
-    return [
-        f"{int(full.sum())} pixels are saturated, the first at {first}. "
-        "They count as lower bounds, so the mean and std there rest on the prior. A saturation "
-        "of inf turns this off."
-    ]
+def caution(full: Tensor | None, low: Tensor | None) -> list[str]:
+    """What to tell the user. `low` marks those of the `full` pixels that are at the bottom."""
+    notes = []
+    if full is not None and (high := full if low is None else full & ~low).any():
+        notes.append(
+            f"{int(high.sum())} pixels are saturated, the first at "
+            f"{tuple(high.nonzero()[0].tolist())}. They count as lower bounds, so the mean and std "
+            "there rest on the prior. A saturation of inf turns this off."
+        )
+    if low is not None and low.any():
+        notes.append(
+            f"{int(low.sum())} readings are clipped at the bottom of the range, and count as upper "
+            "bounds. A higher offset on the detector would keep them."
+        )
+    return notes
 
 
 class Ceiling(nn.Module):
     """The loss -log P(N ≥ need) at the `full` pixels, for N ~ Poisson(scale × (rate + shift)).
 
     The probability is Φ(z), with Wilson and Hilferty's z. Each method gets the rate at those
-    pixels, and what the likelihood would have given there.
+    pixels, and what the likelihood would have given there. At `low` pixels it is P(N < need).
     """
 
     places: Tensor
     need: Tensor
     scale: Tensor
     shift: Tensor
+    side: Tensor
 
-    def __init__(self, full: Tensor, need: Tensor, scale: Tensor, shift: Tensor) -> None:
+    def __init__(
+        self, full: Tensor, need: Tensor, scale: Tensor, shift: Tensor, low: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.axes = full.ndim
         self.register_buffer("places", full.flatten().nonzero()[:, 0])
-        for name, values in (("need", need.clamp_min(0.5)), ("scale", scale), ("shift", shift)):
+        side = need.new_ones(()) if low is None else 1 - 2 * low.to(need)
+        maps = {"need": need.clamp_min(0.5), "scale": scale, "shift": shift, "side": side}
+        for name, values in maps.items():
             self.register_buffer(name, values.expand_as(full)[full])
 
     def _score(self, rate: Tensor) -> tuple[Tensor, Tensor]:
         """z, and its derivative."""
         root = 3 * self.need.sqrt() * (self.scale * (rate + self.shift) / self.need) ** (1 / 3)
-        return root - 3 * self.need.sqrt() + self.need.rsqrt() / 3, root / (rate + self.shift) / 3
+        z = root - 3 * self.need.sqrt() + self.need.rsqrt() / 3
+        return self.side * z, self.side * root / (rate + self.shift) / 3
 
     @staticmethod
     def _hazard(z: Tensor) -> Tensor:
@@ -94,9 +105,8 @@ class Ceiling(nn.Module):
     def bend(self, rate: Tensor, own: Tensor) -> Tensor:
         z, rise = self._score(rate)
         hazard = self._hazard(z)
-        return rise * (
-            (hazard * (z + hazard)).clamp(0, 1) * rise + hazard * 2 / 3 / (rate + self.shift)
-        )
+        steady = (hazard * (z + hazard)).clamp(0, 1) * rise
+        return (rise * (steady + hazard * 2 / 3 / (rate + self.shift))).clamp_min(0)
 
     def information(self, rate: Tensor, own: Tensor) -> Tensor:
         return self.bend(rate, own)
@@ -105,7 +115,10 @@ class Ceiling(nn.Module):
         return 2 * self.loss(rate, own)
 
     def expected(self, rate: Tensor, own: Tensor) -> Tensor:
-        return own.minimum((self.need / self.scale - self.shift) * own / rate.clamp_min(1e-30))
+        """So that the bound, less this, is what the hidden reading less its mean would be."""
+        bound = (self.need - 0.5) / self.scale - self.shift
+        hidden = self.slope(rate, own) * (rate + self.shift) / self.scale
+        return (bound + hidden) * own / rate.clamp_min(1e-30)
 
     def arrivals(self, rate: Tensor, own: Tensor) -> Tensor:
         return (rate * (self.scale - self.slope(rate, own))).maximum(own).round()

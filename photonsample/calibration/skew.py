@@ -1,0 +1,50 @@
+"""The skew of the noise. Photon noise has one and read noise has none, which tells them apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .line import Line, Points
+from .spectrum import GRID, Spectrum
+
+
+class Skew(NamedTuple):
+    """Of the darkest and calmest patches. `third` is the third cumulant, and `error` its own."""
+
+    level: float
+    variance: float
+    third: float
+    error: float
+
+    def slope(self, excess: float, stds: float = 0.0) -> float:
+        """What the line's slope would be with no read noise. Read noise makes the true one higher."""
+        return (self.third + stds * self.error) / self.variance / (2 - 1 / excess)
+
+
+def measure(points: Points, line: Line, spectrum: Spectrum) -> Skew:
+    """From each pixel's excess over the mean of the square around it."""
+    patches, noise = points.patches, line.at(points.level)
+    # Far looser than the noise's own scatter, so that patches with a few photons are not lost.
+    calm = points.detail < max(6, np.quantile(points.detail / noise, 0.1)) * noise
+    weights = (calm + 1e-30) / noise**3
+    kernels = _kernels(patches.shape, 1 if spectrum.white else 2)
+    excesses = patches.values @ kernels.T
+    cubes = (excesses * excesses * excesses).mean(1)
+    # What the filter and the kernel leave of one photon's cube and square.
+    kernel = np.fft.fft2(kernels[0].reshape(patches.shape), (GRID, GRID))
+    response = np.fft.ifft2(kernel * spectrum.power() ** 0.5).real
+    kept, pixels = (response**3).sum(), min(patches.pixels, len(kernels))
+    error = (6 * (response**2).sum() ** 3 / weights.sum() / pixels) ** 0.5
+    level, third = (float(np.average(x, weights=weights)) for x in (patches.mean, cubes))
+    variance = max(line.slope * level + line.intercept, 1e-3 * line.least)
+    return Skew(level, variance, third / kept, float(error / kept))
+
+
+def _kernels(shape: tuple[int, int], reach: int) -> np.ndarray:
+    """One row for each pixel whose square lies within the patch."""
+    reaches = np.array([0, 4] if shape[0] == 1 else [reach, reach])
+    places = np.indices(shape).reshape(2, -1).T
+    inner = places[((places >= reaches) & (places < shape - reaches)).all(1)]
+    apart = np.abs(inner[:, None] - places)
+    square = (apart <= reaches).all(-1)
+    return (apart == 0).all(-1) - square / square.sum(1, keepdims=True)
