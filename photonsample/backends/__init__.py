@@ -6,10 +6,10 @@ from ..samplers import Sampler
 from .base import Backend, Unavailable
 from .captured import Captured
 from .compiled import Compiled
-from .native import KernelOperator, Kernels
+from .native import Kernels
 
 # The fast ones, best first. `Backend` itself is plain PyTorch, and runs anything.
-BACKENDS: list[type[Backend]] = [Kernels, KernelOperator, Captured, Compiled]
+BACKENDS: list[type[Backend]] = [Kernels, Captured, Compiled]
 
 __all__ = ["BACKENDS", "Backend", "fastest", "pays"]
 

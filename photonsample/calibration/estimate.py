@@ -43,7 +43,9 @@ def calibrate(
     share = noise.share if noise else 1.0
     if noise and any(noise.correlation):
         linked = ", ".join(f"{value:.2f}" for value in noise.correlation)
-        notes.append(f"The noise of neighbours is correlated ({linked}), which the gain allows for.")
+        notes.append(
+            f"The noise of neighbours is correlated ({linked}), which the gain allows for."
+        )
     if dark_noise is not None:
         dark_noise = dark_noise / share**0.5
         read_noise = dark_noise / gain if read_noise is None and gain is not None else read_noise
@@ -79,9 +81,7 @@ def calibrate(
     )
 
 
-def checked(
-    seen: np.ndarray, gain: Any, offset: Any, read_noise: Any, excess: float
-) -> list[Any]:
+def checked(seen: np.ndarray, gain: Any, offset: Any, read_noise: Any, excess: float) -> list[Any]:
     """The first three as numbers or maps, which must be valid at the pixels that are `seen`."""
     if not checks.positive(excess, "excess") >= 1:
         raise ValueError(f"excess must be at least 1, not {excess}. An EMCCD has 2.")

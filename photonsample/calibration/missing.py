@@ -72,7 +72,8 @@ def caution(missing: np.ndarray) -> list[str]:
         f"{missing.sum()} pixels hold a constant that the detector cannot have given, as in a "
         f"filled border or a dropped line: {', '.join(named)}. They count as missing, so the mean "
         "and std there rest on the prior."
-        + " A missing frame that is reconstructed by itself comes out dark." * bool(blank)
+        + " A missing frame that is reconstructed by itself comes out dark."
+        * bool(blank)
     ]
 
 
@@ -81,7 +82,9 @@ def _lines(data: np.ndarray, axis: int, along: tuple[int, ...]) -> Iterator[Cons
     low, high = (reduce.reduce(data, along) for reduce in (np.fmin, np.fmax))
     if not (low == high).any():
         return
-    lines = np.moveaxis(data, axis, -len(along) - 1).reshape(-1, low.shape[-1], data.size // low.size)
+    lines = np.moveaxis(data, axis, -len(along) - 1).reshape(
+        -1, low.shape[-1], data.size // low.size
+    )
     values = np.where(low == high, low, np.nan).reshape(lines.shape[:2])
     found: dict[tuple[float, bool], np.ndarray] = {}
     for plane in np.flatnonzero(np.isfinite(values).any(1)):

@@ -67,7 +67,9 @@ class Noise:
     def uncut(self) -> Line | None:
         """The line through the patches that stay clear of the pile, if there are enough."""
         patches, line = self.points.patches, self.points.fit()
-        clear = self.points.level - self.pile > 2.5 * (self.share * line.at(self.points.level)) ** 0.5
+        clear = (
+            self.points.level - self.pile > 2.5 * (self.share * line.at(self.points.level)) ** 0.5
+        )
         if clear.sum() * patches.pixels < 5 * FEWEST_PIXELS:
             return None
         return self.points.only(clear).fit()

@@ -91,7 +91,9 @@ class Patches:
         down, across = (np.arange(n) / n for n in self.shape)
         return np.hypot(down[:, None], across).ravel()
 
-    def bands(self, spectrum: np.ndarray | float = 1.0, floor: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def bands(
+        self, spectrum: np.ndarray | float = 1.0, floor: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's variance, and its detail, for noise with this power at each frequency.
 
         The variance is measured where that noise stands highest over a scene's falling spectrum.

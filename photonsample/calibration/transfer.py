@@ -37,7 +37,9 @@ class Transfer:
         line = self.points.fit(self.excess if gained else None)
         floor = read if gained else floor
         zero = 0.0 if zeroed else None
-        if self._behind_cut(line, bottom.Cut(*np.array([line.slope if gained else None, zero, floor], float))):
+        if self._behind_cut(
+            line, bottom.Cut(*np.array([line.slope if gained else None, zero, floor], float))
+        ):
             return
         if zero is None and not floor and not read:
             zero = next((one for one in self.noise.constants if self._is_dark(line, one)), None)
@@ -61,7 +63,11 @@ class Transfer:
         known = known._replace(slope=known.slope * share, variance=known.variance * share)
         cut = bottom.fit(self.points, line.times(share), clear, noise.pile, noise.step, known)
         if cut:
-            self.slope, self.offset, self.variance = cut.slope / share, cut.offset, cut.variance / share
+            self.slope, self.offset, self.variance = (
+                cut.slope / share,
+                cut.offset,
+                cut.variance / share,
+            )
             self.notes.append("The histograms of the dark parts gave what lies below the bottom.")
         self.may_be_cut = cut is not None
         return self.may_be_cut
@@ -98,7 +104,9 @@ class Transfer:
             self.doubts.append(
                 f"The gain is only known to lie between {low:.3g} and {high:.3g}. Give it if you can."
             )
-        self.notes.append(f"The gain comes from how the noise grows with light (± {best.error:.1%}).")
+        self.notes.append(
+            f"The gain comes from how the noise grows with light (± {best.error:.1%})."
+        )
         return best
 
     def _doubt_texture(self, best: Line, straight: Line, scatter: float) -> None:
@@ -150,12 +158,16 @@ class Transfer:
             "offset, which is in the detector's units, as is gain × std."
         )
         light = patches.mean.mean() - (self._darkest(even) if zero is None else zero)
-        return self.points.fit(max(line.slope, TOKEN * even.intercept / max(light, 4 * chance**0.5)))
+        return self.points.fit(
+            max(line.slope, TOKEN * even.intercept / max(light, 4 * chance**0.5))
+        )
 
     def _darkest(self, line: Line) -> float:
         """The most that the offset can be, as no light is negative."""
         patches = self.points.patches
-        return float(np.min(patches.mean + 4 * (line.at(self.points.level) * patches.averaging) ** 0.5))
+        return float(
+            np.min(patches.mean + 4 * (line.at(self.points.level) * patches.averaging) ** 0.5)
+        )
 
     def _from_skew(self, line: Line) -> float:
         """The offset."""
@@ -164,7 +176,9 @@ class Transfer:
         light = np.clip(found.third / per_unit, 0, found.variance / line.slope)
         doubt = (found.error / per_unit + 0.1 * light) * self.excess / line.slope + 0.01
         if found.error / per_unit > found.level - self._darkest(line) + found.variance**0.5:
-            self.notes.append("The darkest parts were taken to hold no light. Dark frames would tell.")
+            self.notes.append(
+                "The darkest parts were taken to hold no light. Dark frames would tell."
+            )
             dark = np.quantile(self.points.level, 0.01)
             return float(max(dark - found.variance**0.5 / 4, -line.intercept / line.slope))
         self.notes.append(

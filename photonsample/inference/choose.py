@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood
 from ..posterior import Posterior
 from ..priors import BUILT_IN, PRIORS, TV, WEIGHTED, Learned, Prior, resolve
+from ..priors.loop.solution import Solution
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
+from . import looping
 from .handicaps import EXPLICIT as EXPLICIT_HANDICAP
-from .handicaps import ISOLATED, handicap
+from .handicaps import ISOLATED, handicap, isolation
 from .handicaps import LEARNED as LEARNED_HANDICAP
 from .pilots import PILOT, SHARE, Pilot, labels, run_pilots, scores_of
+from .scene import InMemory
 from .settings import Settings
 
 EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
@@ -24,6 +28,8 @@ FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's
 LEARNED_BUDGET = 20_000  # gradients; a smaller budget leaves no time for the learned prior
 TRIFLE = 5.0  # of deviance, over all pixels
 UNEVEN = 2.0  # the contrast above which a scene has a few bright structures
+STARRY = 20.0  # the same, of the loop's image, for point sources
+PART = {2: 128, 3: 32}  # pixels a side, for pilot runs, by number of axes
 SHORTEST_PILOT = 150
 PILOT_SHARE = 0.4  # of a fixed budget, at most
 
@@ -46,6 +52,7 @@ class Choice:
     u: Tensor | None = None
     spent: int = 0
     scores: dict[str, Standing] = field(default_factory=dict)
+    solution: Solution | None = None  # if the loop has run already
 
 
 def candidates(
@@ -95,26 +102,64 @@ def _learnable(likelihood: Likelihood) -> bool:
 
 
 def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice:
-    """The candidate whose pilot run did best, or the first if there is no room for pilots."""
+    """The loop where it clearly serves, and otherwise the candidate whose pilot run did best."""
     priors, each = settings.priors, _pilot_budget(likelihood, settings)
+    first, part = Choice(Posterior(likelihood, priors[0])), likelihood
+    if looping.serves(priors[0]) and not runner.has_done("pilot"):
+        try:
+            share = 0.3 if settings.extras.track or settings.extras.samples else 0.9
+            found = looping.solve(first.posterior, runner.during(0, share), settings.gradients)
+            first = replace(first, solution=found)
+            if not each or not _has_points(likelihood, found.mean[0]):
+                return first
+            part = _around_brightest(likelihood, found.mean[0])
+        except FloatingPointError:
+            if not each:
+                raise
     if not each:
-        return Choice(Posterior(likelihood, priors[0]))
-    learned = isinstance(priors[0], Learned)
-    brightness = likelihood.brightness()
-    own = [_unit(brightness) * LEARNED_HANDICAP] * learned
+        return first
+    choice = _by_pilots(part, likelihood, priors, each, runner.during(0, 0.3))
+    return (
+        replace(choice, solution=first.solution)
+        if looping.serves(choice.posterior.prior)
+        else choice
+    )
 
-    def bar(others: list[Pilot]) -> float:
-        """The score that wins. More steps would only take Monte Carlo error out of it."""
-        extras = _handicaps(likelihood, brightness, priors[1:], others)
-        return min(a + b for a, b in zip(scores_of(others), extras, strict=True)) - own[0]
 
-    # The winner's pilot is also its warm-up, and bright structures need all of that.
-    brief = learned and likelihood.contrast() <= UNEVEN
-    pilots = run_pilots(likelihood, priors, each, runner, True, bar if brief else None)
+def _has_points(likelihood: Likelihood, image: Tensor) -> bool:
+    """Whether much of the image is blurred point sources, which a log scale may resolve better."""
+    uneven = float((image / image.mean()).square().mean()) > STARRY
+    return likelihood.blurred and uneven and isolation(likelihood, image) > ISOLATED
+
+
+def _around_brightest(likelihood: Likelihood, image: Tensor) -> Likelihood:
+    """A part that is small enough for pilot runs, if the data can be cut."""
+    side, place = PART[image.ndim], np.unravel_index(int(image.argmax()), image.shape)
+    starts = np.clip(np.subtract(place, side // 2), 0, np.subtract(image.shape, side).clip(0))
+    window = tuple(
+        [slice(int(at), min(int(at) + side, n))] for at, n in zip(starts, image.shape, strict=True)
+    )
+    try:
+        part = (
+            InMemory([likelihood]).part(0, window) if image.numel() > 2 * side**image.ndim else None
+        )
+    except ValueError:
+        return likelihood
+    if part is not None:
+        part.level = likelihood.level  # so that the weight means the same
+    return part or likelihood
+
+
+def _by_pilots(
+    part: Likelihood, whole: Likelihood, priors: list[Prior], each: int, runner: Runner
+) -> Choice:
+    learned, brightness = isinstance(priors[0], Learned), part.brightness()
+    pilots = run_pilots(
+        part, priors, each, runner, True, "pilot" if part is whole else "part's pilot"
+    )
     scores = scores_of(pilots)
-    handicaps = own + _handicaps(likelihood, brightness, priors[learned:], pilots[learned:])
-    if learned and not likelihood.blurred:  # where it seldom loses, but for chance
-        handicaps[0] -= 2 * scores[0].error
+    handicaps = [_unit(brightness) * LEARNED_HANDICAP] * learned
+    handicaps += _handicaps(part, brightness, priors[learned:], pilots[learned:])
     standings = [
         Standing(float(score), score.difference, score.error, extra)
         for score, extra in zip(scores, handicaps, strict=True)
@@ -122,12 +167,10 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     best = min(range(len(priors)), key=lambda i: standings[i].deviance + standings[i].handicap)
     if not math.isfinite(standings[best].deviance):
         raise FloatingPointError("Every pilot run diverged. Name a prior, and give it a weight.")
-    posterior = Posterior(likelihood, priors[best])
+    posterior = Posterior(whole, priors[best])
     posterior.prior.weight.fill_(pilots[best].weight)
-    spent = sum(pilot.gradients for pilot in pilots)
-    return Choice(
-        posterior, pilots[best].u, spent, dict(zip(labels(priors), standings, strict=True))
-    )
+    u, spent = pilots[best].u if part is whole else None, sum(one.gradients for one in pilots)
+    return Choice(posterior, u, spent, dict(zip(labels(priors), standings, strict=True)))
 
 
 def _unit(brightness: float) -> float:

@@ -1,5 +1,7 @@
 """The last stage: has the run converged, and does the model fit?"""
 
+import numpy as np
+
 from ..priors import Learned, Prior
 from ..run.outcome import Sampled
 from ..run.recorder import TARGET_ERROR, WORST_RHAT
@@ -21,7 +23,6 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
     memory.release(found.last.numel())
     converged = found.diagnostics.mixed and found.settled
     notes = [] if converged else [_advice(found, settings.sampler, prior)]
-    assert found.histogram is not None
     return Result(
         mean=found.mean,
         std=found.std,
@@ -48,19 +49,28 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
             "diagnostics": {
                 "mean_error": found.diagnostics.mean_error,
                 "worst_rhat": found.diagnostics.worst_rhat,
+                "restless_pixels": int((found.rhat > WORST_RHAT).sum()),
+                "most_restless": [
+                    int(i) for i in np.unravel_index(int(found.rhat.argmax()), found.rhat.shape)
+                ],
                 "weight_settled": found.settled,
                 "weight_drift": found.drift,
             },
             "fit": to_tree(check),
         },
         traces=found.traces,
-        histogram=found.histogram,
+        histogram=found.histogram or {},
         samples=found.samples,
         analysis=found.analysis,
     )
 
 
 def _advice(found: Sampled, sampler: Sampler, prior: Prior) -> str:
+    if found.sampler["name"] == "loop":
+        return (
+            f"Not converged: the loop's last round moved the image by "
+            f'{found.sampler["last_change"]:.1f} stds. Compare it with prior="auto-tv".'
+        )
     error, rhat = found.diagnostics.mean_error, found.diagnostics.worst_rhat
     causes = []
     if error > TARGET_ERROR:
@@ -70,7 +80,7 @@ def _advice(found: Sampled, sampler: Sampler, prior: Prior) -> str:
     more = max(found.gradients * max(3, 1.5 * (error / TARGET_ERROR) ** 2), 5000)
     remedies = [f"Run again with gradients={float(f'{more:.1g}'):.0f}"]
     if isinstance(prior, Learned):
-        remedies = ['Run again with prior="learned" and gradients=1000']
+        remedies = [f"Run again with gradients={max(3 * found.gradients, 1000)}"]
     if not found.settled:
         causes.append("the prior's weight had not settled")
         remedies.append("give the prior a weight")

@@ -1,7 +1,7 @@
 """Scoring priors on photons that their fits never saw."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,12 +11,14 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..posterior import Posterior, placed
-from ..priors import TV, Learned, Prior, SmoothTV, resolve
+from ..priors import TV, Prior, SmoothTV, resolve
+from ..run.outcome import Sampled
 from ..run.plan import Extras, Plan
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import default_for
 from ..support import checks, memory, threads
+from . import looping
 from .handicaps import isolation
 
 SHARE = 0.8  # of the data, for fitting
@@ -66,7 +68,7 @@ def sparing_threads(
     likelihood: Likelihood, priors: Sequence[Prior]
 ) -> AbstractContextManager[None]:
     """`threads.held_back`, if the operations are short and none of them is the user's own."""
-    ours = all(type(p) in (TV, SmoothTV) or (isinstance(p, Learned) and p.is_ours) for p in priors)
+    ours = all(type(p) in (TV, SmoothTV) or looping.serves(p) for p in priors)
     short = likelihood.counts.is_cpu and math.prod(likelihood.shape) <= SHORT
     return threads.held_back() if ours and short and likelihood.operator.fusable else nullcontext()
 
@@ -77,48 +79,41 @@ def run_pilots(
     gradients: int,
     runner: Runner,
     forgiving: bool = False,
-    bar: Callable[[list[Pilot]], float] | None = None,
+    stage: str = "pilot",
 ) -> list[Pilot]:
     """Fit each prior to the same share of the data, and score it on the rest.
 
     If `forgiving`, a run that diverges gets the worst possible score in place of an error.
-    With a `bar`, the first prior runs last, and stops once its score is below bar(the others).
     """
     fitted, held = likelihood.split(SHARE, runner.generator("split", shared=True))
     if not fitted.trials.any() or not held.trials.any():
         raise ValueError('There is too little data to hold any out. Name a prior, such as "tv".')
 
     seen = (held.trials > 0).expand_as(held.counts)
-    names = [f"pilot {label}" for label in labels(priors)]
+    names = [f"{stage} {label}" for label in labels(priors)]
 
-    def run(part: slice, target: float | None = None) -> list[Pilot]:
-        found = runner.share(names[part], Pilot, lambda i, on: pilot(priors[part][i], on, target))
-        return [replace(one, deviance=one.deviance[seen]) for one in found]
-
-    def pilot(prior: Prior, solo: Runner, target: float | None) -> Pilot:
-        posterior, extras = Posterior(fitted, prior), Extras(samples=held.scoring_samples)
+    def fit(posterior: Posterior, solo: Runner) -> Sampled:
+        extras, prior = Extras(samples=held.scoring_samples), posterior.prior
+        if looping.serves(prior):
+            return looping.sampled(looping.solve(posterior, solo), extras, 1, None, solo)
         sampler = default_for(posterior)
-        sampler.means_only = not extras.samples
         budget = min(gradients, 2 * sampler.settling or gradients)
         plan = Plan(budget, "score", prior.given_weight is None, extras)
-        if target is not None and not extras.samples:
-            plan = replace(
-                plan, suffices=lambda x: bool(held.held_out_deviance(x, None)[seen].mean() < target)
-            )
+        return solo.sample("fit", sampler.start(posterior), plan)
+
+    def pilot(index: int, solo: Runner) -> Pilot:
+        posterior = Posterior(fitted, priors[index])
         try:
-            found = solo.sample("fit", sampler.start(posterior), plan)
+            found = fit(posterior, solo)
         except FloatingPointError:
             if not forgiving:
                 raise
-            return Pilot(torch.full_like(held.counts, torch.inf), 1.0, budget, posterior.start())
+            return Pilot(torch.full_like(held.counts, torch.inf), 1.0, gradients, posterior.start())
         deviance = held.held_out_deviance(found.mean, found.samples).float()
-        extra = isolation(fitted, found.mean) if prior.scale == "log" else 0.0
+        extra = isolation(fitted, found.mean) if posterior.prior.scale == "log" else 0.0
         return Pilot(deviance, found.weight, found.gradients, found.u, extra)
 
-    if bar is None:
-        return run(slice(None))
-    others = run(slice(1, None))
-    return run(slice(1), bar(others)) + others
+    return [replace(one, deviance=one.deviance[seen]) for one in runner.share(names, Pilot, pilot)]
 
 
 def scores_of(pilots: Sequence[Pilot]) -> list[Score]:

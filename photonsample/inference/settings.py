@@ -6,14 +6,12 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..posterior import Posterior
-from ..priors import Learned, Prior
+from ..priors import Prior
 from ..run.checkpoint import digest
 from ..run.loop import FEWEST_STEPS
 from ..run.plan import Extras
 from ..samplers import Kinetic, Sampler, default_for
 from ..support.archive import Tree
-
-PRICE = 120  # a step of the learned prior takes about as long as this many gradients of TV
 
 
 @dataclass(frozen=True)
@@ -49,12 +47,6 @@ class Settings:
         """The gradients that are left for each chain."""
         sampler = self.sampler_for(posterior)
         cap = min(sampler.cap, posterior.prior.cap or sampler.cap)
-        if isinstance(posterior.prior, Learned) and len(self.priors) > 1:
-            # It was not asked for by name, so it takes about as long as an explicit prior would.
-            left = (
-                cap * PRICE if self.gradients is None else (self.gradients - spent) // self.chains
-            )
-            return left // PRICE
         return ((self.gradients or cap * self.chains) - spent) // self.chains
 
     def identity(self, likelihood: Likelihood) -> Tree:

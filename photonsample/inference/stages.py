@@ -10,6 +10,7 @@ from ..run.outcome import Sampled, Warmed
 from ..run.plan import Plan
 from ..run.runner import Runner
 from ..samplers import Kinetic
+from . import looping
 from .choose import Choice, choose
 from .judge import judge
 from .pilots import sparing_threads
@@ -33,9 +34,22 @@ def solve(likelihood: Likelihood, settings: Settings, runner: Runner) -> Result:
     """Choose a prior, find its weight, sample the posterior, and judge the outcome."""
     with sparing_threads(likelihood, settings.priors):
         choice = choose(likelihood, settings, runner)
-        start = weigh(choice, settings, runner)
-        sampled = sample(start, settings, runner)
+        if looping.serves(choice.posterior.prior):
+            sampled = runner.once("sampling", Sampled, lambda: loop(choice, settings, runner))
+        else:
+            later = runner.during(0.3 * bool(choice.spent), 1)
+            sampled = sample(weigh(choice, settings, later.during(0, 0.1)), settings, later)
         return judge(choice, sampled, settings, runner)
+
+
+def loop(choice: Choice, settings: Settings, runner: Runner) -> Sampled:
+    """Run the loop, unless the choice has, and draw the samples that are asked for."""
+    solution = choice.solution or looping.solve(choice.posterior, runner.during(0, 0.3))
+    count = settings.gradients if len(settings.priors) == 1 else None
+    found = looping.sampled(
+        solution, settings.extras, settings.chains, count, runner.during(0.3, 1)
+    )
+    return replace(found, gradients=found.gradients + choice.spent)
 
 
 def weigh(choice: Choice, settings: Settings, runner: Runner) -> Start:

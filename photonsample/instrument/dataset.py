@@ -14,8 +14,8 @@ from .setup import Setup, note
 from .stacks import Layout, add_up
 
 if TYPE_CHECKING:
-    from ..likelihoods import Likelihood
     from ..calibration import Calibration
+    from ..likelihoods import Likelihood
     from ..operators import Operator
 
 

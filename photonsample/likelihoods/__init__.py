@@ -1,8 +1,8 @@
 """How photon rates become data."""
 
+from ..calibration import calibrate
 from .base import Likelihood
 from .binomial import Binomial
-from ..calibration import calibrate
 from .camera import Camera
 from .geometric import Geometric
 from .joint import Joint

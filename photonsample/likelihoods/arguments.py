@@ -38,7 +38,9 @@ def gaps(
         return None
     # Zeros are no surprise where no light can arrive.
     reach = operator(data.new_ones(operator.bind(tuple(data.shape))))
-    where = torch.from_numpy(found).to(data.device) & (camera is not None or reach > 1e-6 * reach.max())
+    where = torch.from_numpy(found).to(data.device) & (
+        camera is not None or reach > 1e-6 * reach.max()
+    )
     return where if where.any() else None
 
 

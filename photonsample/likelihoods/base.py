@@ -14,7 +14,7 @@ from ..support.checks import Array, Shape
 from ..support.copies import clone
 from ..support.windows import Window, take
 from . import arguments, guess, saturation
-from .pooling import divergence, pooled_ratio
+from .pooling import Windows, divergence, pooled_ratio
 
 
 class Likelihood(nn.Module):
@@ -137,8 +137,8 @@ class Likelihood(nn.Module):
         """The signed square root of the deviance: positive where the data is brighter."""
         return -self.slope(rate).sign() * self.deviance(rate).clamp_min(0).sqrt().to(rate.dtype)
 
-    def surprise(self, seen: Tensor, due: Tensor, width: int) -> Tensor:
-        """The log likelihood ratio of the sums of `counts` and `expected` over windows."""
+    def surprise(self, seen: Tensor, due: Tensor, sums: Windows) -> Tensor:
+        """The log likelihood ratio of the `sums` of `counts` and `expected`."""
         return divergence(seen, due)
 
     def prox(self, target: Tensor, step: float) -> Tensor:
@@ -149,12 +149,16 @@ class Likelihood(nn.Module):
         """The same experiment with new data, drawn at `rate`."""
         raise NotImplementedError
 
-    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
-        """Draw how many photons reached each pixel, given the data and this rate."""
-        raise NotImplementedError
+    def linearised(self, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """The score and the information, for a step from this rate."""
+        return self.slope(rate).neg_(), self.information(rate)
 
-    def bare_counts(self) -> Tensor | None:
-        """The photons that arrived, if the data leaves no doubt about them."""
+    def clutter(self) -> Tensor:
+        """The background that would be as noisy as all but the image's own photons."""
+        return self.offset
+
+    def plain(self) -> tuple[Tensor, float] | None:
+        """If the data is nothing but counts of the image, those and their exposure."""
         return None
 
     def split(self, share: float, generator: torch.Generator) -> tuple["Likelihood", "Likelihood"]:
@@ -171,7 +175,11 @@ class Likelihood(nn.Module):
     def about(self) -> dict[str, Any]:
         """What a result records of the instrument, in its `details`."""
         found: dict[str, Any] = {"model": type(self).__name__.lower()}
-        for name, pixels in (("saturated", self.full), ("clipped", self.low), ("missing", self.missing)):
+        for name, pixels in (
+            ("saturated", self.full),
+            ("clipped", self.low),
+            ("missing", self.missing),
+        ):
             found |= {} if pixels is None else {name: int(pixels.sum())}
         if self.low is not None:
             found["saturated"] -= found["clipped"]
@@ -261,11 +269,6 @@ class Likelihood(nn.Module):
         rate, signal = self.rough_rate_and_signal()
         return float(self.information(rate).mul_(signal.square_()).sum()) / math.prod(self.shape)
 
-    def purity(self, photons: float = 20) -> Tensor:
-        """At each data pixel, about what share of the variance is the image's photon noise."""
-        rate, signal = self.rough_rate_and_signal(photons)
-        return signal.div_(rate)
-
     def contrast(self) -> float:
         """The mean square of a rough image over its squared mean: 1 if it is flat."""
         rough = self.rough_image()
@@ -297,6 +300,15 @@ class Likelihood(nn.Module):
         """A copy that holds other data, with the same floor and level."""
         twin = clone(self)
         twin.counts, twin.trials = counts, trials
+        twin._derive()
+        return twin
+
+    def sample_of(self, places: Tensor) -> Self:
+        """A copy with only the data at these flat indices, in a row, and no use of its operator."""
+        twin = clone(self)
+        for name in self.per_pixel:
+            if (values := getattr(self, name)) is not None and values.ndim:
+                setattr(twin, name, values.expand_as(self.counts).take(places))
         twin._derive()
         return twin
 

@@ -12,7 +12,7 @@ from ..support.fastmath import expm1
 from .arguments import simulation, whole_numbers
 from .base import Likelihood
 from .poisson import positive_root
-from .pooling import box_mean, box_sum, divergence, width_holding
+from .pooling import Windows, box_mean, divergence, width_holding
 
 
 class Detections(Likelihood):
@@ -60,8 +60,8 @@ class Detections(Likelihood):
             excess += torch.xlogy(outcomes, share, out=share)
         return excess.mul_(2)
 
-    def surprise(self, seen: Tensor, due: Tensor, width: int) -> Tensor:
-        total = box_sum(self.trials.expand_as(due), width)
+    def surprise(self, seen: Tensor, due: Tensor, sums: Windows) -> Tensor:
+        total = sums(self.trials)
         return divergence(seen, due).add_(divergence(total - seen, total - due))
 
     def prox(self, target: Tensor, step: float) -> Tensor:
@@ -73,15 +73,6 @@ class Detections(Likelihood):
             change = (rate - target + step * self.slope(rate)) / (1 + step * self.bend(rate))
             rate = (rate - change).clamp_min(1e-15)
         return rate
-
-    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
-        # A trial that detected had a first photon, and a Poisson number in the time left after it.
-        # That time is drawn for one trial, and scaled to the mean and variance of their sum.
-        hit, uniform = -(-rate).expm1(), torch.empty_like(rate).uniform_(generator=generator)
-        left = rate + (-uniform * hit).log1p()
-        mean = (rate / hit - 1).clamp_min(0)
-        extra = self.counts * mean + self.counts.sqrt() * (left - mean)
-        return self.counts + torch.poisson(extra.clamp_min_(0), generator)
 
     def cautions(self) -> list[str]:
         trials = self.trials.expand_as(self.counts)

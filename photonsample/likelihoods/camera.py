@@ -18,7 +18,7 @@ from .arguments import gaps, observed, simulation
 from .base import Likelihood
 from .poisson import Poisson, positive_root
 from .poles import fit as fit_poles
-from .pooling import box_sum, pooled_ratio
+from .pooling import Windows, pooled_ratio
 from .saturation import Ceiling, bounded
 from .saturation import find as find_saturation
 
@@ -108,7 +108,9 @@ class Camera(Likelihood):
         if self.full is not None:
             shift, scale = self.variance / self.factor, self.trials / self.factor
             # Read noise has no skew, unlike the Poisson law that stands for it here.
-            need = (self.counts + shift) * scale + 0.5 - shift / (shift + self.counts.abs() + 0.5) / 6
+            need = (
+                (self.counts + shift) * scale + 0.5 - shift / (shift + self.counts.abs() + 0.5) / 6
+            )
             self.ceiling = Ceiling(self.full, need, scale, shift, self.low)
 
     def poles(self) -> list[tuple[Tensor, Tensor]]:
@@ -128,9 +130,17 @@ class Camera(Likelihood):
         ratio = pooled_ratio(self.counts * worth, self.trials * worth, photons)
         return ratio.clamp_min_(0.05 * min(mean, 1.0))
 
-    def purity(self, photons: float = 20) -> Tensor:
-        rate, signal = self.rough_rate_and_signal(photons)
-        return signal.div_(self.factor * rate + self.variance)
+    def linearised(self, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """From the mean and variance alone, which is what the loop was trained on."""
+        precision = 1 / (self.factor * rate + self.variance)
+        slope = (self.trials * rate - self.counts).mul_(precision)
+        return (
+            -saturation.overrule(self.ceiling, "slope", rate, slope),
+            saturation.overrule(self.ceiling, "information", rate, self.trials * precision),
+        )
+
+    def clutter(self) -> Tensor:
+        return self.offset + self.variance / self.factor
 
     @bounded
     def loss(self, rate: Tensor) -> Tensor:
@@ -176,11 +186,11 @@ class Camera(Likelihood):
         return logs.neg_().add_(rate - best).mul_(self.trials * (2 / self.factor))
 
     def residual(self, rate: Tensor) -> Tensor:
-        return (self.counts - rate).sign() * super().residual(rate).abs()
+        return (self.counts - rate).sign() * self.deviance(rate).clamp_min(0).sqrt().to(rate.dtype)
 
-    def surprise(self, seen: Tensor, due: Tensor, width: int) -> Tensor:
+    def surprise(self, seen: Tensor, due: Tensor, sums: Windows) -> Tensor:
         # Above the mean this is an EMCCD's tail, which is the longest.
-        noise = box_sum((self.trials * self.variance).expand_as(due), width)
+        noise = sums(self.trials * self.variance)
         high, low = ((self.factor * x + noise).clamp_min(1e-12).sqrt() for x in (seen, due))
         return ((seen - due) / (high + low).maximum(2 * low)).square_().mul_(2)
 
@@ -198,21 +208,6 @@ class Camera(Likelihood):
 
     def _above_noise(self) -> Tensor:
         return self.counts.where(self.counts > (3 * self.variance.sqrt()).clamp_max(0.5), 0)
-
-    def bare_counts(self) -> Tensor | None:
-        # Not rounded: that would add noise to a photomultiplier's readings, which have no steps.
-        return self._above_noise() if self._is_sharp() and self.full is None else None
-
-    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
-        total = self._above_noise().expand_as(rate)
-        if not self._is_sharp():  # each pole stands for a binomial number of photons
-            total = torch.zeros_like(rate)
-            for photons, shift in self.poles():
-                chance = rate / (rate + shift)
-                tries = torch.empty_like(rate).uniform_(generator=generator).add_(photons).floor_()
-                total += torch.binomial(tries.where(chance > 0.01, 0), chance, generator)
-                total += torch.poisson((photons * chance).where(chance <= 0.01, 0), generator)
-        return saturation.overrule(self.ceiling, "arrivals", rate, total)
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Likelihood, Likelihood]:
         # Readings cannot be thinned, but counts with the same mean and variance can.

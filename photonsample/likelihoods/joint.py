@@ -104,8 +104,12 @@ class Joint(Likelihood):
     def rough_rate(self, photons: float = 20) -> Tensor:
         return self.join([part.rough_rate(photons) for part in self.parts()])
 
-    def purity(self, photons: float = 20) -> Tensor:
-        return self.join([part.purity(photons) for part in self.parts()])
+    def linearised(self, rate: Tensor) -> tuple[Tensor, Tensor]:
+        scores, informations = zip(*self._each("linearised", rate), strict=True)
+        return self.join(scores), self.join(informations)
+
+    def clutter(self) -> Tensor:
+        return self.join([part.clutter().expand_as(part.counts) for part in self.parts()])
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         fitted, held = zip(*(part.split(share, generator) for part in self.parts()), strict=True)

@@ -11,7 +11,7 @@ from ..support.checks import Array
 from ..support.copies import clone
 from .arguments import gaps, observed, simulation, whole_numbers
 from .base import Likelihood
-from .saturation import Ceiling, bounded, find, overrule
+from .saturation import Ceiling, bounded, find
 
 
 class Poisson(Likelihood):
@@ -57,7 +57,9 @@ class Poisson(Likelihood):
 
     def _derive(self) -> None:
         if self.full is not None:
-            self.ceiling = Ceiling(self.full, self.counts, self.trials, self.counts.new_zeros(()), self.low)
+            self.ceiling = Ceiling(
+                self.full, self.counts, self.trials, self.counts.new_zeros(()), self.low
+            )
 
     @staticmethod
     def simulate(
@@ -108,11 +110,11 @@ class Poisson(Likelihood):
             self._keep_saturated(torch.poisson(self.trials * rate, generator)), self.trials
         )
 
-    def arrivals(self, rate: Tensor, generator: torch.Generator) -> Tensor:
-        return overrule(self.ceiling, "arrivals", rate, self.counts.expand_as(rate))
-
-    def bare_counts(self) -> Tensor | None:
-        return self.counts if self.full is None else None
+    def plain(self) -> tuple[Tensor, float] | None:
+        if self.blurred or self.full is not None or self.offset.any():
+            return None
+        exposure = self.operator(torch.ones_like(self.counts)) * self.trials
+        return (self.counts, float(exposure.max())) if exposure.min() == exposure.max() else None
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         kept = thinned(self.counts, torch.full_like(self.counts, share), generator)

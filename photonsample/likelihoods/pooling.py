@@ -1,6 +1,8 @@
 """Local averages, for first guesses that need no prior."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -18,16 +20,39 @@ def box_sum(x: Tensor, width: int) -> Tensor:
 
 
 def _box(x: Tensor, width: int, mean: bool) -> Tensor:
-    for axis, size in enumerate(x.shape):
-        half = min(width // 2, size - 1)
-        if half:
-            moved = x.movedim(axis, -1)
-            sums = functional.pad(moved.cumsum(-1, dtype=torch.float64), (1, 0))
-            index = torch.arange(size, device=x.device)
-            low, high = (index - half).clamp_min(0), (index + half + 1).clamp_max(size)
-            inside = sums[..., high].sub_(sums[..., low])
-            x = (inside.div_(high - low) if mean else inside).to(x.dtype).movedim(-1, axis)
-    return x.contiguous()
+    windows = Windows(x.shape, width)
+    return windows(x).div_(windows(x.new_ones(()))) if mean else windows(x)
+
+
+class Windows:
+    """Those of odd `width` about every `stride`th pixel, cut off at the border."""
+
+    def __init__(self, shape: Sequence[int], width: int, stride: int = 1) -> None:
+        self.shape, self.half, self.stride = shape, width // 2, stride
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The sum of a map or a number over each."""
+        x = x.expand(self.shape) if x.ndim else x.view([1] * len(self.shape))
+        for axis, size in enumerate(self.shape):
+            half, every = (
+                min(self.half, size - 1),
+                (*[slice(None)] * axis, slice(None, None, self.stride)),
+            )
+            if x.shape[axis] < size:  # a number, times the windows' lengths
+                index = torch.arange(0, size, self.stride, device=x.device)
+                lengths = (index + half + 1).clamp_max(size) - (index - half).clamp_min(0)
+                x = x * lengths.view(-1, *[1] * (x.ndim - 1 - axis))
+                continue
+            pads = [0, 0] * (x.ndim - 1 - axis) + [half + 1, half]
+            padded = functional.pad(x, pads)
+            if half < 4:
+                shifts = (padded.narrow(axis, k + 1, size)[every] for k in range(2 * half + 1))
+                x = functools.reduce(torch.add, shifts).contiguous()
+            else:
+                sums = padded.cumsum(axis, dtype=torch.float64)
+                low, high = (sums.narrow(axis, at, size)[every] for at in (0, 2 * half + 1))
+                x = (high - low).to(x.dtype)
+        return x
 
 
 def width_holding(amount: float, x: Tensor) -> int:
@@ -50,10 +75,11 @@ def pooled_ratio(counts: Tensor, trials: Tensor, photons: float) -> Tensor:
 
 def darkest(counts: Tensor, trials: Tensor) -> float:
     """A bound on the lowest counts per trial around any photon, over windows of every size."""
-    lit, trials, lowest, width = counts > 0, trials.expand_as(counts), math.inf, 1
+    lit, lowest, width = counts > 0, math.inf, 1
     while lit.any() and width < 3 * max(counts.shape):
-        ratio = (box_sum(counts, width) + 4) / box_sum(trials, width)
-        lowest, width = min(lowest, float(ratio[lit].min())), 3 * width
+        sums = Windows(counts.shape, width)
+        ratio = ((sums(counts) + 4) / sums(trials)).where(lit, math.inf)
+        lowest, width = min(lowest, float(ratio.min())), 3 * width
     return lowest
 
 

@@ -120,9 +120,6 @@ class Ceiling(nn.Module):
         hidden = self.slope(rate, own) * (rate + self.shift) / self.scale
         return (bound + hidden) * own / rate.clamp_min(1e-30)
 
-    def arrivals(self, rate: Tensor, own: Tensor) -> Tensor:
-        return (rate * (self.scale - self.slope(rate, own))).maximum(own).round()
-
 
 def bounded(method: Method) -> Method:
     """Let the likelihood's `ceiling` answer for the saturated pixels, by the method's name."""

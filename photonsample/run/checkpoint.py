@@ -20,7 +20,7 @@ from ..support.archive import FilePath, Tree
 from .migration import migrate
 from .ranks import Ranks
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Stopped(KeyboardInterrupt):
@@ -83,6 +83,8 @@ class Checkpoint:
             warnings.warn(f"The checkpoint cannot be locked: {error}", stacklevel=2)
         try:
             self._require(job)
+            if note := self.content.pop("note", None):
+                warnings.warn(f"{self.path}: {note}", stacklevel=2)
             yield
         finally:
             if lock.is_locked:

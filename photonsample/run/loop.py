@@ -1,5 +1,7 @@
 """One batch of chains, from its start to its result, a few steps at a time."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from ..support.archive import Stateful, Tree
 from .outcome import Sampled, Warmed
 from .plan import Plan
 from .ranks import Ranks
-from .recorder import Recorder, verdict
+from .recorder import TARGET_ERROR, Recorder, verdict
 from .warmup import Warmup
 from .watchdog import Watchdog
 
@@ -43,9 +45,20 @@ class Run(Stateful):
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
         self.chosen = False  # whether `backend` is the fused one yet
+        self.error = math.inf  # the mean's, at the last verdict
 
     def _left(self) -> int:
         return (self.budget - self.used) // self.chain.cost
+
+    def share_done(self) -> float:
+        """A guess, for a run that ends once it has converged."""
+        if self.plan.goal == "budget":
+            return self.used / self.budget
+        if self.warming:
+            return 0.3 * self.steps / (self.steps + min(self.warmup.limit, 10 * self.stride))
+        return 0.3 + 0.65 * min(
+            max(self.used / self.budget, (TARGET_ERROR / max(self.error, 1e-9)) ** 2), 1
+        )
 
     def block(self, compile: bool | None) -> None:
         """Take a few steps, and adapt or record."""
@@ -65,9 +78,8 @@ class Run(Stateful):
             self.watchdog.check(self.used, self.warming)
             memory.release(chain.u.numel())
             if self.plan.goal == "converged" and self.recorder.batches.count >= self.fewest:
-                self.done = verdict(self.recorder.summary()).mixed
-            elif self.plan.suffices and self.recorder.batches.count >= FEWEST_STEPS:
-                self.done = self.plan.suffices(self.recorder.summary().mean)
+                mixing = verdict(self.recorder.summary())
+                self.done, self.error = mixing.mixed, mixing.mean_error
         self.done = self.done or self._left() == 0
 
     def _sample(self) -> Tensor:

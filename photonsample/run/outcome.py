@@ -9,7 +9,7 @@ from ..support.archive import Tree
 
 @dataclass(frozen=True)
 class Mixing:
-    """Whether the typical pixel and the worst one are both sampled well enough."""
+    """Whether the typical pixel, and all but a very few others, are sampled well enough."""
 
     mixed: bool
     mean_error: float

@@ -25,15 +25,13 @@ class Plan:
     """A run of at most `budget` gradients a chain, which estimates the weight if `estimate`.
 
     It ends with its "budget"; once "converged"; once it has a mean that is good enough to
-    "score"; or once it has the "weight", with no sampling. It also ends as soon as its mean
-    `suffices`.
+    "score"; or once it has the "weight", with no sampling.
     """
 
     budget: int
     goal: Literal["budget", "converged", "score", "weight"]
     estimate: bool
     extras: Extras = Extras()
-    suffices: Callable[[Tensor], bool] | None = None
 
     @property
     def scoring(self) -> int:

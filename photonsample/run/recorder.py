@@ -15,6 +15,7 @@ from .ranks import Ranks
 
 TARGET_ERROR = 0.1  # RMS over pixels of the mean's Monte Carlo error, in stds
 WORST_RHAT = 1.5
+RESTLESS = 1e-4  # the share of the pixels that may be above it
 DRAWS = 1024  # per chain, at least, in a trace
 
 
@@ -27,7 +28,8 @@ def evaluate(function: Function, images: Tensor) -> Tensor:
 def verdict(summary: Summary) -> Mixing:
     """Hold the diagnostics to their targets."""
     error, rhat = float(summary.ess.reciprocal().mean().sqrt()), float(summary.rhat.max())
-    return Mixing(error <= TARGET_ERROR and rhat <= WORST_RHAT, error, rhat)
+    few = int((~(summary.rhat <= WORST_RHAT)).sum()) <= RESTLESS * summary.rhat.numel()
+    return Mixing(error <= TARGET_ERROR and few, error, rhat)
 
 
 class Recorder(Stateful):

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from ..samplers import Sampler
 from ..support import archive, checks
@@ -18,6 +17,7 @@ from .checkpoint import Checkpoint
 from .loop import Run
 from .outcome import Sampled, Warmed
 from .plan import Plan
+from .progress import Bar
 from .ranks import Ranks
 
 Progress = Callable[[str, int, int], object]  # gets a stage, its gradients so far, and its budget
@@ -38,7 +38,8 @@ class Runner:
         self.device, self.ranks, self.compile, self.checkpoint = device, ranks, compile, checkpoint
         self.progress = bool(progress) and not callable(progress) and ranks.rank == 0
         self.listener = progress if callable(progress) else None
-        self.prefix = ""
+        self.prefix, self.span = "", (0.0, 1.0)  # the share of the call before it, and its own
+        self.bar: Bar | None = None
         if seed is None and checkpoint:
             seed = checkpoint.content["seed"]
         own = secrets.randbits(32) if seed is None else checks.integer(seed, "seed", 0)
@@ -52,10 +53,44 @@ class Runner:
         with torch.no_grad(), contextlib.ExitStack() as stack:
             if self.checkpoint:
                 stack.enter_context(self.checkpoint.catching_signals())
+            if self.progress:
+                self.bar = bar = Bar()
+                stack.push(lambda failure, *_: bar.close(failure is None))
             yield
             if self.checkpoint:  # so that a failure to write the result loses nothing
                 self.checkpoint.save({})
                 self.checkpoint.stop_if_asked()
+
+    def during(self, start: float, stop: float) -> "Runner":
+        """A copy for the work that takes up this part of its time."""
+        part, (before, own) = copy.copy(self), self.span
+        part.span = before + start * own, (stop - start) * own
+        return part
+
+    def tell(self, name: str, done: int, total: int, share: float) -> None:
+        """Report on a stage."""
+        if self.bar:
+            self.bar.show(self.prefix + name, self.span[0] + share * self.span[1])
+        if self.listener:
+            self.listener(self.prefix + name, done, total)
+
+    def teller(self, name: str) -> Callable[[int, int], None]:
+        """For a stage that is too short to keep its state. A stop saves all that came before it."""
+
+        def tell(done: int, total: int) -> None:
+            self.tell(name, done, total, done / total)
+            if self.checkpoint and self.checkpoint.wanted(self.ranks):
+                self.checkpoint.save(self.checkpoint.content["running"])
+                self.checkpoint.stop_if_asked()
+
+        return tell
+
+    def has_done(self, name: str) -> bool:
+        """Whether the checkpoint holds work on a stage whose name starts like this."""
+        stages = self.checkpoint.content if self.checkpoint else {"finished": {}, "running": {}}
+        return any(
+            key.startswith(self.prefix + name) for key in stages["finished"] | stages["running"]
+        )
 
     def generator(self, name: str, shared: bool = False) -> torch.Generator:
         """The random numbers of a stage: this process's own, unless `shared`."""
@@ -95,7 +130,7 @@ class Runner:
         """
         outcomes = {}
         for index in range(self.ranks.rank, len(names), self.ranks.size):
-            solo = copy.copy(self)
+            solo = self.during(index / len(names), min((index + self.ranks.size) / len(names), 1))
             solo.ranks, solo.prefix = Ranks(), f"{self.prefix}{names[index]}: "
             outcome = self.once(names[index], kind, partial(work, index, solo))
             outcomes[str(index)] = to_tree(outcome)
@@ -115,7 +150,7 @@ class Runner:
 
     def _run(self, name: str, chain: Sampler, plan: Plan) -> Run:
         run = Run(chain, plan, self.generator(name), self.ranks)
-        checkpoint, name = self.checkpoint, self.prefix + name
+        checkpoint, stage, name = self.checkpoint, name, self.prefix + name
         if checkpoint:
             if name in checkpoint.content["running"]:
                 run.restore(archive.moved(checkpoint.content["running"].pop(name), self.device))
@@ -123,17 +158,11 @@ class Runner:
                 raise ValueError(
                     "The processes' checkpoints are from different moments of the run."
                 )
-        total, used = run.budget * run.chains, run.used * run.chains
-        with tqdm(
-            desc=name, total=total, initial=used, unit=" gradients", disable=not self.progress
-        ) as bar:
-            while not run.done:
-                run.block(self.compile)
-                bar.update(run.used * run.chains - bar.n)
-                if self.listener:
-                    self.listener(name, run.used * run.chains, total)
-                if checkpoint and checkpoint.wanted(self.ranks):
-                    checkpoint.save({name: run.state()})
-                    checkpoint.stop_if_asked()
-            bar.total = bar.n
+        total = run.budget * run.chains
+        while not run.done:
+            run.block(self.compile)
+            self.tell(stage, run.used * run.chains, total, run.share_done())
+            if checkpoint and checkpoint.wanted(self.ranks):
+                checkpoint.save({name: run.state()})
+                checkpoint.stop_if_asked()
         return run

@@ -7,7 +7,6 @@ from .base import Sampler
 from .kinetic import Kinetic
 from .myula import MYULA
 from .myuula import MYUULA
-from .photon import Photon
 from .pmala import PMALA
 from .skrock import SKROCK
 from .spa import SPA
@@ -25,7 +24,6 @@ __all__ = [
     "SKROCK",
     "SPA",
     "Kinetic",
-    "Photon",
     "Sampler",
     "Split",
     "default_for",
@@ -42,6 +40,4 @@ def resolve(sampler: str | Sampler) -> Sampler:
 
 def default_for(posterior: Posterior) -> Sampler:
     """What sampler="auto" stands for."""
-    if not isinstance(posterior.prior, Learned):
-        return Kinetic()
-    return Photon() if Photon.suits(posterior.likelihood) else Split()
+    return Split() if isinstance(posterior.prior, Learned) else Kinetic()

@@ -32,7 +32,6 @@ class Sampler(nn.Module, Stateful):
     cap = 200_000  # gradients per chain, when running until converged
     burn_in: float | None = 0.05  # share of the run; None: until the chain has settled
     settling = 0  # if not 0, the length of the warm-up in steps
-    means_only = False  # whether a sampler that knows its conditional means may skip the samples
     traceable = True  # whether torch.compile can be tried on `kernel`
     posterior: Posterior
     u: Tensor
@@ -46,7 +45,7 @@ class Sampler(nn.Module, Stateful):
         """Refuse a posterior that this sampler cannot work on."""
         if isinstance(posterior.prior, Learned):
             raise ValueError(
-                f'The prior "learned" has samplers of its own, so {self.name} cannot run it. '
+                f'The prior "learned" runs by itself, so {self.name} cannot run it. '
                 'Leave sampler="auto", or use the prior "pnp" or "auto-tv".'
             )
 

@@ -1,85 +1,86 @@
-"""The learned prior's sampler for any likelihood and operator."""
-
-import math
+"""The sampler for a user's own Poisson denoiser."""
 
 import torch
+from torch import Tensor
 
-from ..likelihoods.windows import missing_rate
-from ..priors import turns
-from ..priors.learned.belief import Spread
-from .conditioning import Conditioning
-from .denoising import Denoising
-
-# These were set on training scenes. docs/method.md has the reasons.
-PHOTONS = 2.0  # a pixel in the simulated counts, for an even scene whose data has one
-SEEDING = (4, 10)  # steps of the warm-up
-CYCLE = (0.25, 0.5, 1.0, 2.0)  # factors on the exposure; dim counts let a stuck feature go
-WIDENING = (6.0, 5.0, 2.0, 1.0, 1.0)  # of our own networks' variance, from fine to coarse
-BROAD = 3.0  # more widening on every scale, for data whose noise is all from elsewhere
-DOUBT = 0.01  # of the counts' own variance is added to that, where the scene is dark
+from ..posterior import Posterior
+from ..priors import Learned, turns
+from ..priors.learned import Belief
+from ..priors.loop import update
+from ..priors.loop.problem import Problem
+from ..priors.loop.smoothing import SCALES
+from .base import Sampler
 
 
-class Split(Denoising):
+class Split(Sampler):
     """Splits the work between the network and the data, through simulated counts.
 
-    A step draws counts n ~ Poisson(exposure × centre). The network says what they imply: a mean
-    and a covariance. The new centre is that belief, updated by the real data. A sample is the same
-    update, of a random image from the belief by data with fresh noise added.
+    A step draws counts n ~ Poisson(exposure × image). The network says what they imply: a mean
+    and a covariance. That belief is updated by the real data, and a new image is drawn from it.
+    This is Gibbs sampling, but for a Gaussian form of the update. Plain counts go to the network
+    as they are, and one pass is then the whole posterior.
     """
 
     name = "split"
+    saved = ("steps",)
+    stride = 1
+    cap = 320
+    burn_in = None
+    settling = 24
+    traceable = False
+    centre: Tensor  # the mean and variance that the last sample was drawn from
+    within: Tensor
+
+    def __init__(self) -> None:
+        super().__init__(True)
+        self.steps = 0
+
+    def check(self, posterior: Posterior) -> None:
+        if not isinstance(posterior.prior, Learned) or posterior.prior.looped:
+            raise ValueError('The split sampler is for your own denoiser. Leave sampler="auto".')
 
     def prepare(self) -> None:
-        super().prepare()
-        likelihood = self.posterior.likelihood
-        brightness = max(likelihood.brightness(), 1e-3)
-        self.data_exposure = brightness / likelihood.level
-        # More photons lean on the network's small errors, and mix slowly where the scene is
-        # brightest. Fewer leave more to the Gaussian update, which knows nothing of edges or lines.
-        photons = max(PHOTONS * brightness**0.5, brightness / 50) / likelihood.contrast() ** 0.5
-        photons *= self.purity**0.5
-        # Where other noise hides the photons, the data corrects broad errors only slowly.
-        self.widening = tuple(max(w, 1 + BROAD * (1 - self.purity)) for w in WIDENING)
-        self.exposure = self.prior.exposure or photons / likelihood.level
-
-    def renew(self, generator: torch.Generator) -> None:
-        likelihood, ours = self.posterior.likelihood, self.prior.is_ours
-        exposure = self.exposure * (CYCLE[self.steps // 2 % len(CYCLE)] if ours else 1)
-        if self.steps in SEEDING:
-            self._seed_sources()
-        counts = torch.poisson((exposure * self.centre).nan_to_num_(0, 0), generator)
-        belief = self.prior.believe(counts, turns.scrambled(self.steps))
-        if ours:
-            # Sources that are too faint to enter the simulated counts would never be found.
-            dark = (1 - belief.mean / (exposure * likelihood.level)).clamp_min_(0).square_()
-            belief.variance.addcmul_(belief.mean, dark, value=DOUBT)
-        spread = Spread(belief, self.widening if ours else (1.0,))
-        # The update's condition number is about the ratio of the two exposures.
-        iterations = min(3 + math.ceil(math.sqrt(2 * self.data_exposure / exposure)), 16)
-        update = Conditioning(likelihood, belief.mean / exposure, spread, self.smooth)
-        self.centre.copy_(update.solve(iterations))
-        if self.means_only or self.steps < self.settling / 2:
-            self.u.copy_(self.twin.copy_(self.centre))
+        self.register_buffer("centre", self.u.clone())
+        self.register_buffer("within", torch.zeros_like(self.u))
+        likelihood, prior = self.posterior.likelihood, self.posterior.prior
+        assert isinstance(prior, Learned)
+        self.problem, self.believe = Problem.of(likelihood), prior.believe
+        self.plain, self.belief = None, None
+        if (plain := likelihood.plain()) is not None:
+            self.plain, self.exposure = plain[0].expand_as(self.u), plain[1]
             return
-        noise = likelihood.counts.new_empty(len(counts), *likelihood.counts.shape)
-        sample = update.perturbed(
-            spread.draw(generator, self.smooth), noise.normal_(generator=generator)
-        )
-        self.u.copy_(sample.solve(iterations))
-        self.twin.copy_(update.opposite(sample).solve(1 + iterations // 3))
-        torch.sub(self.u, self.centre, out=self.within).square_()
-        self.within.add_((self.twin - self.centre).square_()).div_(2)
+        # More photons mix slowly, and fewer leave more to the Gaussian update.
+        brightness = max(likelihood.brightness(), 1e-3)
+        photons = max(2 * brightness**0.5, brightness / 50) / likelihood.contrast() ** 0.5
+        self.exposure = prior.exposure or photons / likelihood.level
 
-    def _seed_sources(self) -> None:
-        """Add the compact sources that the data demands and the image lacks.
+    def take_step(self, generator: torch.Generator) -> None:
+        if self.plain is None:
+            counts = torch.poisson((self.exposure * self.u).nan_to_num_(0, 0), generator)
+            self.belief = self.believe(counts, turns.scrambled(self.steps))
+        elif self.belief is None:
+            each = zip(*(self.believe(self.plain, turn) for turn in range(8)), strict=True)
+            self.belief = Belief(*(sum(parts) / 8 for parts in each))
+        mean, std = self.belief.mean / self.exposure, self.belief.variance.sqrt() / self.exposure
+        sizes = [std * share.sqrt() for share in self.belief.shares.unbind(1)]
+        covariance = update.Covariance(sizes, SCALES[mean.ndim - 1][: len(sizes)])
+        if self.plain is None:
+            self.centre.copy_(update.updated(self.problem, mean, covariance))
+            error = update.errors(self.problem, mean, covariance, len(mean), generator)
+            # As for a Gamma law, the variance follows the mean.
+            error, std = error * (self.centre / mean).sqrt(), std * (self.centre / mean).sqrt()
+        else:
+            self.centre.copy_(mean)
+            error = covariance.draw(len(mean), generator)
+        self.within.copy_(error.square() if self.plain is None else std.square())
+        self.u.copy_(update.skewed(self.centre, error, error if self.plain is None else std))
+        self.steps += 1
 
-        The Gaussian update grows them too slowly on a flat ground. The network then judges them.
-        """
-        likelihood, operator = self.posterior.likelihood, self.posterior.likelihood.operator
-        reach = operator.adjoint(operator(torch.ones_like(self.centre)))
-        missing = [missing_rate(likelihood, rate) for rate in likelihood.rate(self.centre)]
-        added = operator.adjoint(torch.stack(missing)).clamp_min(0)
-        self.centre.add_(added / reach.clamp_min(1e-3 * reach.max()))
+    def conditional(self) -> tuple[Tensor, Tensor]:
+        return self.centre, self.within
+
+    def virial(self) -> Tensor:
+        return self.u.new_ones(())
 
     def summary(self) -> dict[str, float]:
-        return {"exposure": self.exposure}
+        return {"exposure": self.exposure, "one_pass": self.plain is not None}

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..likelihoods import Camera, Geometric, Likelihood, windows
-from ..likelihoods.pooling import box_sum
+from ..likelihoods import Camera, Geometric, Likelihood
+from ..likelihoods.pooling import Windows
 from ..support import memory
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
@@ -18,6 +19,7 @@ SHAPE = 0.1
 FALSE_ALARM = 0.002  # the chance that any window of an exact model passes the threshold
 LOCAL = 0.05  # the least relative error of a window's photons that is worth a warning
 HAZE = 0.3  # of the image's mean: how much light a prior may put on a dark ground
+PIXELS = 2**15  # that replicates are drawn at, and above which windows overlap less
 FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 
 
@@ -56,7 +58,14 @@ def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gener
 
 
 def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
-    dispersion, shape, noisy, gapped = _against_replicates(data, sample, generator)
+    bare = data.bare_rate(sample).clamp_min_(1e-30).flatten()
+    if bare.numel() > PIXELS:
+        places = torch.randint(bare.numel(), (PIXELS,), generator=generator, device=bare.device)
+    else:
+        places = torch.arange(bare.numel(), device=bare.device)
+    dispersion, shape, noisy, gapped = _against_replicates(
+        data.sample_of(places), bare[places], generator
+    )
     memory.release(mean.numel())
     rate = data.bare_rate(mean)
     spot, cause = _worst_window(data, rate), None
@@ -82,7 +91,7 @@ def _value_shares(data: Likelihood, top: int = 1000) -> Tensor:
 
 
 def _against_replicates(
-    data: Likelihood, sample: Tensor, generator: torch.Generator
+    data: Likelihood, bare: Tensor, generator: torch.Generator
 ) -> tuple[float, float, bool, bool]:
     """The dispersion and the shape, and whether each is amiss.
 
@@ -90,16 +99,23 @@ def _against_replicates(
     between the histograms of values, less what the replicates show among themselves. A gain
     leaves gaps in that histogram, even where the image has absorbed the extra noise.
     """
-    bare = data.bare_rate(sample).clamp_min_(1e-30)
     rate, deviances, shares = bare.clamp_min(data.least), [], []
-    for _ in range(12 if rate.numel() < 2**20 else 4):
-        memory.release(rate.numel())
+    # A camera's calibration can be wrong in the dark parts or in the bright ones alone.
+    camera = data.calibration if isinstance(data, Camera) else None
+    groups = rate.argsort().tensor_split(3 if camera else 1)
+
+    def sums(one: Likelihood) -> Tensor:
+        values = one.deviance(rate)
+        return torch.stack([values[group].sum() for group in groups])
+
+    for _ in range(12):
         replicate = data.replicate(bare, generator)
-        deviances.append(replicate.deviance(rate).sum())
+        deviances.append(sums(replicate))
         shares.append(_value_shares(replicate))
-    del replicate, bare
-    memory.release(rate.numel())
-    expected, observed = torch.stack(deviances), data.deviance(rate).sum()
+    expected, observed = torch.stack(deviances), sums(data) / (camera.share if camera else 1)
+    ratios = (observed + 1) / (expected.mean(0) + 1)
+    worst = int(ratios.log().abs().argmax())
+    expected, observed = expected[:, worst], observed[worst]
     usual = torch.stack(shares).mean(0)
     distances = (torch.stack(shares) - usual).abs().sum(1) / 2
     # A replicate is part of the mean that it is compared with, and the data is not.
@@ -112,27 +128,31 @@ def _against_replicates(
     scattered = abs(float(observed - expected.mean())) > SIGNIFICANT * spread
     noisy = scattered and not DISPERSION[0] < dispersion < DISPERSION[1]
     unused = [float(usual[one == 0].sum()) for one in (own, *shares)]
-    gapped = shape > SHAPE and unused[0] > SHAPE / 2 + 2 * max(unused[1:])
-    return dispersion, max(shape, 0.0), noisy, gapped
+    gapped = not camera and shape > SHAPE and unused[0] > SHAPE / 2 + 2 * max(unused[1:])
+    return dispersion, 0.0 if camera else max(shape, 0.0), noisy, gapped
 
 
 def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
     """Scan windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test."""
     expected = data.expected(rate)
     widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
-    limit = windows.limit(expected.numel(), FALSE_ALARM / 2)
+    limit = -NormalDist().inv_cdf(min(FALSE_ALARM / (4 * expected.numel()), 0.01))
     # A tile's prior is that of the whole image, whose level it has.
     flat = data.operator(rate.new_full(data.shape, data.level)).mean()
     haze = HAZE * float(flat.maximum((rate - data.offset).mean()))
     darkest, spots = data.expected((rate - haze).clamp_min_(data.offset)), []
     for width in widths:
         memory.release(rate.numel())
-        seen, due, score = windows.compare(data, expected, width)
-        harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * box_sum(darkest, width))
+        stride = max((width + 1) // 4, 1) if expected.numel() > PIXELS else 1
+        sums = Windows(expected.shape, width, stride)
+        seen, due = sums(data.counts), sums(expected)
+        score = data.surprise(seen, due, sums)
+        harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * sums(darkest))
         score.masked_fill_(harmless, 0)
         place = tuple(int(i) for i in np.unravel_index(int(score.argmax()), score.shape))
         stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
-        spots.append(Spot(list(place), width, float(seen[place]), float(due[place]), stds, limit))
+        centre = [at * stride for at in place]
+        spots.append(Spot(centre, width, float(seen[place]), float(due[place]), stds, limit))
     return max(spots, key=lambda spot: abs(spot.stds))
 
 
@@ -140,7 +160,8 @@ def _is_white(data: Likelihood, rate: Tensor) -> bool:
     """Whether neighbouring residuals are unrelated, as noise is and a wrong model is not."""
     residual = data.residual(rate.clamp_min(data.least or 1e-30))
     residual = (residual - residual.mean()).flatten()
-    return float((residual[1:] * residual[:-1]).sum()) < 0.15 * float(residual.square().sum())
+    linked = data.calibration.correlation[-1:] if isinstance(data, Camera) else ()
+    return float(residual[1:] @ residual[:-1]) < (0.15 + sum(linked)) * float(residual @ residual)
 
 
 def _local_cause(data: Likelihood, rate: Tensor, spot: Spot) -> str:

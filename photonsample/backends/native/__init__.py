@@ -5,6 +5,5 @@ the PyTorch code, which stays the definition of every step and is what the tests
 """
 
 from .backend import Kernels
-from .blurring import KernelOperator
 
-__all__ = ["KernelOperator", "Kernels"]
+__all__ = ["Kernels"]

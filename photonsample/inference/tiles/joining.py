@@ -50,6 +50,12 @@ class Share:
                 len(shape) < len(self.own),
             )
 
+    def weights(self, like: Tensor) -> Tensor:
+        """What each pixel of the tile counts for in the whole image's sum."""
+        weights = torch.zeros_like(like)
+        weights[self.own] = self.roots.to(like)
+        return weights
+
     def __call__(self, image: Tensor) -> Tensor:
         self.roots = self.roots.to(image)
         values = image[self.own] * self.roots

@@ -21,15 +21,16 @@ from ...stats import fit
 from ...support import archive, memory
 from ...support.archive import Tree
 from ...support.records import from_tree, to_tree
-from ..choose import choose
+from .. import looping
+from ..choose import Choice, choose
 from ..frames import stacked_traces
 from ..pilots import sparing_threads
 from ..result import Result
+from ..scene import Scene
 from ..settings import Settings
 from ..stages import find_weight, solve
 from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_traces
 from .layout import Tile, Tiling
-from .scene import Scene
 
 DISK = 64  # bytes a pixel, for the tiles and for the maps that are made of them
 
@@ -59,7 +60,11 @@ def sample_of(scene: Scene, tiling: Tiling, index: int, device: torch.device) ->
 
 def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
     with sparing_threads(sample, settings.priors):
-        choice = choose(sample, settings, runner)
+        choice = (
+            choose(sample, settings, runner)
+            if len(settings.priors) > 1
+            else Choice(Posterior(sample, settings.priors[0]))
+        )
         posterior, settled, spent = choice.posterior, True, choice.spent
         if posterior.prior.given_weight is None:
             found = find_weight(posterior, runner, 1, choice.u, settings.budget(posterior, 0))
@@ -74,13 +79,15 @@ def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
 def _tile_settings(sample: Likelihood, shared: Shared, settings: Settings) -> Settings:
     """With the prior as it was fitted to the sample, and the whole budget for each tile."""
     posterior = Posterior(sample, settings.priors[shared.prior])
-    prior, sampler = posterior.prior, settings.sampler_for(posterior)
+    prior = posterior.prior
     prior.given_weight = shared.weight
     prior.weight.fill_(shared.weight)
-    if isinstance(prior, Learned) and isinstance(sampler, Split):
-        prior.exposure = sampler.start(posterior).exposure
+    if looping.serves(prior):
+        return replace(settings, priors=[prior], gradients=None)
+    if isinstance(prior, Learned):
+        prior.exposure = Split().start(posterior).exposure
     gradients = settings.gradients and settings.budget(posterior, 0) * settings.chains
-    return replace(settings, priors=[prior], asked=sampler, gradients=gradients)
+    return replace(settings, priors=[prior], gradients=gradients)
 
 
 class _Job:
@@ -204,7 +211,8 @@ def _image(
 ) -> Tree:
     """Run one image's tiles, add them to the canvas, and sum up what they found."""
     name, device = f"frame {index}, " * (scene.count > 1), runner.device
-    (shared,) = runner.share(
+    runner = runner.during(index / scene.count, (index + 1) / scene.count)
+    (shared,) = runner.during(0, 1 / (1 + len(tiles))).share(
         [f"{name}sample"],
         Shared,
         lambda _, on: _agree(sample_of(scene, tiling, index, device), settings, on),
@@ -220,7 +228,7 @@ def _image(
             memory.release(memory.LARGE)
         return Written()
 
-    runner.share(
+    runner.during(1 / (1 + len(tiles)), 1).share(
         [f"{name}tile {k + 1} of {len(tiles)}" for k in range(len(tiles))],
         Written,
         work,

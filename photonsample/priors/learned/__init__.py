@@ -1,6 +1,6 @@
-"""A network that denoises photon counts, as a prior."""
+"""The prior that a network has learned."""
 
-from .belief import Belief
+from .network import Belief
 from .prior import Learned
 
 __all__ = ["Belief", "Learned"]

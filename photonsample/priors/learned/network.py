@@ -1,20 +1,31 @@
-"""The network that says what photon counts reveal about the image behind them."""
+"""Reading weights, and the plain Poisson denoiser that those of the first kind belong to."""
 
 import os
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...support import threads
 from .. import weights
-from ..loop.smoothing import noise_gain, smooth
+from ..loop.network import ORDERS, WIDTHS, LoopNetwork
+from ..loop.problem import total
+from ..loop.smoothing import SCALES, noise_gain, smooth
 from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
-from .belief import SCALES, Belief
 
-WIDTHS = {2: (48, 64, 96, 128), 3: (32, 48, 64)}  # channels at each level, by number of axes
-ORDERS = {2: torch.channels_last, 3: torch.channels_last_3d}
 FEATURES = 8
+
+
+class Belief(NamedTuple):
+    """The posterior of an image, given counts. Each map is shaped (batch, *image).
+
+    `shares` has a further second axis. It splits the variance among fields of noise that are
+    smooth on each of `SCALES`. With one share, pixels are independent.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    shares: Tensor
 
 
 class PoissonNetwork(nn.Module):
@@ -44,36 +55,35 @@ class PoissonNetwork(nn.Module):
         features += [roots[k].log() * 0.5 for k in (0, 1, 2, 4)]
         return torch.stack([feature.to(self.head.weight.dtype) for feature in features], 1)
 
-    def _convolve(self, hidden: Tensor) -> Tensor:
-        outputs: Tensor = self.tail(self.body(self.head(hidden)))
-        return outputs.contiguous()
-
     def forward(self, counts: Tensor) -> Belief:
         copies = [smooth(counts, scale, self.axes) for scale in self.scales]
         features = self._features(copies)
         hidden = fold(even(features)).contiguous(memory_format=ORDERS[self.axes])
-        outputs, count = threads.shared(self._convolve, hidden), len(copies)
+        outputs, count = self.tail(self.body(self.head(hidden))).contiguous(), len(copies)
         fine = self.unfold(outputs[:, :-count].contiguous()).contiguous()
         fine = cropped(fine, features).to(counts.dtype)
         odds = fine[:, :count].clamp(-30, 30).exp()
         blend = (odds * torch.stack(copies, 1)).sum(1) / odds.sum(1)
         blend = blend + 0.01 * noise_gain(self.axes, self.scales[-1])
         mean = blend * (fine[:, count].clamp(-12, 12) * (1 + blend).rsqrt()).exp()
+        # With no preferred brightness, the total's mean is the total count.
+        mean = mean * ((total(counts, mean) + 0.5) / total(mean, mean))
         known = mean.detach()
         variance = (2 * fine[:, count + 1] - 2).clamp(-12, 8).exp() * known * known / (1 + known)
         shares = outputs[:, -count:].to(counts.dtype).contiguous().softmax(1)
         shares = cropped(functional.interpolate(shares, scale_factor=2), features)
-        return Belief(mean, variance, shares)
+        return Belief(mean, variance.minimum(known + 5), shares)
 
 
-def load_network(path: str | os.PathLike[str]) -> PoissonNetwork:
-    """The network for images or for volumes, whichever the file holds."""
+def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
+    """Whichever the file holds, for images or for volumes."""
     from safetensors import SafetensorError, safe_open
 
     try:
         with safe_open(path, "pt") as file:
             axes = len(file.get_slice("head.weight").get_shape()) - 2
-        network = weights.load(lambda: PoissonNetwork(axes), path)
+            kind = LoopNetwork if "traits.weight" in file.keys() else PoissonNetwork  # noqa: SIM118
+        network = weights.load(lambda: kind(axes), path)
     except (SafetensorError, RuntimeError, KeyError) as error:
         cause = str(error).splitlines()[0].rstrip(":.")
         raise ValueError(

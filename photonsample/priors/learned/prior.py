@@ -1,40 +1,41 @@
-"""The prior that a Poisson denoiser knows."""
+"""The prior that a network knows."""
 
+import copy
 import functools
 import os
+from collections.abc import Callable
+from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
 
 from ...likelihoods import Likelihood
-from ...support import checks
+from ...support import checks, fastmath
 from .. import turns, weights
 from ..base import Prior
-from ..foreign import weights_of
-from .belief import Belief
-from .evaluation import Evaluator, Network
-from .network import PoissonNetwork, load_network
+from ..foreign import evaluating, on_device, weights_of
+from ..loop.network import LoopNetwork
+from .network import Belief, PoissonNetwork, load_network
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
-DIM = 0.5  # photons a pixel
+Network = Callable[..., Any]
 
 
 @functools.cache
-def _shipped(axes: int) -> Evaluator:
-    return Evaluator(load_network(weights.shipped(FILES[axes])))
+def _shipped(axes: int) -> tuple[Network, dict[torch.device, Network]]:
+    return load_network(weights.shipped(FILES[axes])), {}
 
 
 class Learned(Prior):
-    """The prior behind a network that gives the mean and variance of x, from n ~ Poisson(x).
+    """The prior behind a network.
 
     `network` is None for the shipped ones, for images and for volumes; the path of weights that
-    `scripts/train_learned.py` or `scripts/adapt_learned.py` wrote; or your own module or function.
-    That takes counts shaped (batch, 1, *image), and returns the mean and the variance, as a pair
-    or as two channels.
+    were trained or adapted; or your own module or function. That takes counts n ~ Poisson(x)
+    shaped (batch, 1, *image), and returns the mean and the variance of x, as a pair or as two
+    channels.
 
-    Under a blur the network sees simulated counts. `exposure` is how many it gets for each unit
-    of the image, by default a number taken from the data.
+    Unless the data is plain counts, your own network sees simulated ones. `exposure` is how many
+    it gets for each unit of the image, by default a number taken from the data.
     """
 
     extra_memory = 320
@@ -51,16 +52,17 @@ class Learned(Prior):
             network = load_network(network)
         if network is not None and not callable(network):
             raise TypeError(f"network must be a module, a function or a path, not {network!r}.")
-        self.evaluator = None if network is None else Evaluator(network)
+        # In a tuple with its copy on each device, so that moving the prior leaves it alone.
+        self.held = None if network is None else (network, dict[torch.device, Network]())
         self.source = (
-            getattr(network, "__name__", type(network).__name__) if self.evaluator else "shipped"
+            getattr(network, "__name__", type(network).__name__) if self.held else "shipped"
         )
         self.exposure = checks.positive_or_none(exposure, "exposure")
 
     @property
-    def is_ours(self) -> bool:
-        """Whether the network is of the shipped kind, to which the samplers are calibrated."""
-        return self.evaluator is None or isinstance(self.evaluator.network, PoissonNetwork)
+    def looped(self) -> bool:
+        """Whether the network runs in the trained loop. Any other runs in a chain."""
+        return self.held is None or isinstance(self.held[0], LoopNetwork)
 
     @staticmethod
     def suits(shape: tuple[int, ...]) -> bool:
@@ -71,7 +73,7 @@ class Learned(Prior):
         return super().settings() | {"network": self.source, "exposure": self.exposure}
 
     def tensors(self) -> list[Tensor]:
-        return weights_of(self.evaluator.network) if self.evaluator else []
+        return weights_of(self.held[0]) if self.held else []
 
     def prepare(self, likelihood: Likelihood) -> None:
         axes = len(likelihood.shape)
@@ -80,8 +82,8 @@ class Learned(Prior):
                 f"learned works on images and volumes, not shape {likelihood.shape}. "
                 'Use prior="auto-tv".'
             )
-        self.evaluator = self.evaluator or _shipped(axes)
-        if isinstance(network := self.evaluator.network, PoissonNetwork):
+        self.held = self.held or _shipped(axes)
+        if isinstance(network := self.held[0], LoopNetwork | PoissonNetwork):
             if network.axes != axes:
                 raise ValueError(
                     f"The network is for {network.axes} axes, but the image has shape "
@@ -96,44 +98,37 @@ class Learned(Prior):
                 "the mean and the variance."
             ) from error
 
+    def network_on(self, device: torch.device) -> Any:
+        """A copy there. Our own kinds run in bfloat16 where the device has it."""
+        assert self.held
+        network, copies = self.held
+        if device not in copies:
+            if isinstance(network, LoopNetwork | PoissonNetwork):
+                own: nn.Module = copy.deepcopy(network)
+                half = fastmath.has_bfloat16(device)
+                copies[device] = own.to(device, torch.bfloat16 if half else torch.float32)
+            else:
+                copies[device] = on_device(network, device)
+        return copies[device]
+
+    @torch.no_grad()
     def believe(self, counts: Tensor, turn: int) -> Belief:
-        """What counts say of their own mean. Our networks see them in one of eight `turns`."""
-        assert self.evaluator
-        if not self.is_ours:
-            return self.evaluator(counts)
-        belief = self.evaluator(turns.turned(counts, turn))
-        mean, variance, shares = (turns.unturned(part, turn).contiguous() for part in belief)
-        # With no preferred brightness, the total's mean is the total count. Over a large image
-        # even a tiny bias would be many stds of that.
-        axes = list(range(1, counts.ndim))
-        factor = (counts.sum(axes, keepdim=True) + 0.5) / mean.sum(axes, keepdim=True)
-        mean.mul_(factor)
-        # A bright pixel's own counts bound its variance, which the networks overshoot.
-        return Belief(mean, variance.mul_(factor.square()).clamp_max_(mean + 5), shares)
-
-    def believe_all_ways(self, counts: Tensor, binnings: int = 2) -> Belief:
-        """The average over the turns, corrected in dim light by that of the binned counts."""
-        if not self.is_ours:
-            return self.believe(counts, 0)
-        total = self.believe(counts, 0)
-        for turn in range(1, 8):
-            total = Belief(*map(torch.add, total, self.believe(counts, turn)))
-        mean, variance, shares = (part / 8 for part in total)
-        if binnings and counts.ndim == 3 and min(counts.shape[1:]) >= 32 and counts.mean() < DIM:
-            factor = self._coarse_correction(counts, mean, binnings)
-            mean, variance = mean * factor, variance * factor.square()
-        return Belief(mean, variance, shares)
-
-    def _coarse_correction(self, counts: Tensor, mean: Tensor, binnings: int) -> Tensor:
-        """Dim structure is wider than the network sees well, and binning brings it into view."""
-        pooled = functional.avg_pool2d(counts, 2, ceil_mode=True, divisor_override=1)
-        own = functional.avg_pool2d(mean, 2, ceil_mode=True, divisor_override=1)
-        coarse = self.believe_all_ways(pooled, binnings - 1).mean
-        # Bright pixels are better known at full resolution.
-        trust = 0.75 / (1 + functional.max_pool2d(own.maximum(coarse), 3, 1, 1).square() / 4)
-        change = functional.interpolate(((coarse / own).log() * trust)[None], None, 2.0, "bilinear")
-        factor = change[0, :, : counts.shape[1], : counts.shape[2]].exp()
-        return factor * (mean.sum() / (mean * factor).sum())
+        """What a Poisson denoiser says of counts shaped (batch, *image), in one of eight `turns`."""
+        network = self.network_on(counts.device)
+        if isinstance(network, PoissonNetwork):
+            belief = network(turns.turned(counts, turn).contiguous())
+            return Belief(*(turns.unturned(part, turn).contiguous() for part in belief))
+        dtype = next((t.dtype for t in weights_of(network) if t.is_floating_point()), counts.dtype)
+        with evaluating(network):
+            output = network(counts[:, None].to(dtype, copy=True))
+        parts = output.split(1, 1) if isinstance(output, Tensor) else tuple(output)
+        if len(parts) != 2 or any(part.shape != counts[:, None].shape for part in parts):
+            shapes = [tuple(part.shape) for part in parts]
+            raise ValueError(
+                f"it returned {shapes} for counts of shape {(len(counts), 1, *counts.shape[1:])}"
+            )
+        mean, variance = (part[:, 0].detach().to(counts) for part in parts)
+        return Belief(mean, variance, torch.ones_like(counts[:, None]))
 
     def gradient(self, u: Tensor) -> Tensor:
         raise ValueError('The prior "learned" has no gradient. Use ps.reconstruct, or "pnp".')

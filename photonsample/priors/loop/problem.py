@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from ...likelihoods import Likelihood
 from ...operators import Operator
 from .smoothing import smooth
 
@@ -41,6 +43,22 @@ class Problem:
         self.start, self.projected, trials = self._first_guess(flat)
         self.grain = self._grain(trials, flat)
         self.traits = torch.cat([self._passband(trials, flat), correlation[..., None]], -1)
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> Self:
+        """A batch of one. The noise's correlation is that of a camera that shares its grid."""
+        offset, least = likelihood.offset, 0.01 * likelihood.least + TINY
+
+        def linearise(signal: Tensor) -> tuple[Tensor, Tensor]:
+            return likelihood.linearised((signal + offset).clamp_min_(least))
+
+        flat = offset.new_full((1, *likelihood.shape), likelihood.level)
+        camera = getattr(likelihood, "calibration", None)
+        linked = (
+            camera.correlation if camera and likelihood.counts.shape == likelihood.shape else ()
+        )
+        correlation = flat.new_tensor([[0, 0, 0, *linked][1 - flat.ndim :]])
+        return cls(likelihood.operator, linearise, likelihood.clutter() + least, flat, correlation)
 
     def signal(self, x: Tensor) -> Tensor:
         """operator(x), which an FFT's round-off can leave a little below zero."""

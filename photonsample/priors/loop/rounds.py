@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .network import Belief, LoopNetwork
 from .problem import Problem
-from .update import updated
+from .update import SCALES, Covariance, updated
 from .view import view
 
 
@@ -26,5 +26,7 @@ def rounds_for(problem: Problem) -> int:
 def advance(network: LoopNetwork, problem: Problem, state: State) -> tuple[State, Belief]:
     """With no blur the network has seen all that the data says, and there is nothing to update."""
     belief = network(view(problem, state.x, state.belief), problem.traits, state.rounds)
-    x = updated(problem, belief.mean, belief.sizes()) if problem.blurred else belief.mean
+    x = belief.mean
+    if problem.blurred:
+        x = updated(problem, x, Covariance(belief.sizes(), SCALES[problem.axes]))
     return State(x, belief.mean, state.rounds + 1), belief

@@ -1,14 +1,12 @@
 """Gaussian smoothing as small matrix products along each axis, which beat a convolution."""
 
 import functools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 WHOLE = 192  # a longer axis is done in bands, to skip the matrix's zeros
 BAND = 64
-Smooth = Callable[..., Tensor]
 SCALES = {2: (0.0, 0.8, 1.7, 4.0, 10.0), 3: (0.0, 0.7, 1.3, 2.5, 5.0)}  # of Gaussians, in pixels
 
 
@@ -32,21 +30,21 @@ def _rows(size: int, width: float, start: int, stop: int) -> tuple[int, Tensor]:
 
 @functools.lru_cache(maxsize=256)
 def _bands(
-    size: int, width: float, squared: bool, device: torch.device, dtype: torch.dtype
+    size: int, width: float, device: torch.device, dtype: torch.dtype
 ) -> list[tuple[int, Tensor]]:
     step = size if size <= WHOLE else BAND
     bands = (_rows(size, width, at, min(at + step, size)) for at in range(0, size, step))
-    return [(at, (rows.square() if squared else rows).to(device, dtype)) for at, rows in bands]
+    return [(at, rows.to(device, dtype)) for at, rows in bands]
 
 
-def smooth(x: Tensor, width: float, axes: int, squared: bool = False) -> Tensor:
-    """Convolve the last `axes` with a Gaussian of std `width`, or with its square.
+def smooth(x: Tensor, width: float, axes: int) -> Tensor:
+    """Convolve the last `axes` with a Gaussian of std `width`.
 
     It is a symmetric map that keeps sums and means.
     """
     shape = x.shape
     for axis in range(-1, -axes - 1 if width else -1, -1):
-        bands = _bands(shape[axis], width, squared, x.device, x.dtype)
+        bands = _bands(shape[axis], width, x.device, x.dtype)
         if axis == -1:
             parts = [x.narrow(-1, at, rows.shape[1]) @ rows.T for at, rows in bands]
         else:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .network import positive
-from .problem import Problem
+from .problem import Problem, total
 from .smoothing import noise_gain, smooth
 
 SCALES = {2: (0.0, 1.2, 4.0), 3: (0.0, 1.0, 2.5)}  # of Gaussians, in pixels
@@ -34,7 +34,7 @@ class Covariance:
         return result
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """Gaussian fields with this covariance. `count` is the batch's size, or any for one of 1."""
+        """Gaussian fields with this covariance: one for each of a batch, or any for one."""
         like = self.fields[0][0]
         result = like.new_zeros(count, *like.shape[1:])
         for size, scale in self.fields:
@@ -43,8 +43,10 @@ class Covariance:
         return result
 
 
-def correction(problem: Problem, covariance: Covariance, weight: Tensor, misfit: Tensor) -> Tensor:
-    """S Aᵀ W (1 + W A S Aᵀ W)⁻¹ misfit, where W is `weight`, one over the noise's std.
+def solve(
+    problem: Problem, covariance: Covariance, weight: Tensor, misfit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """z = (1 + W A S Aᵀ W)⁻¹ misfit, and S Aᵀ W z. W is `weight`, one over the noise's std.
 
     No entry of that matrix is negative, so dividing by the sums of its rows puts its eigenvalues
     between 0 and 1. Chebyshev's iteration of the fourth kind (Lottes 2023) then needs no inner
@@ -57,25 +59,25 @@ def correction(problem: Problem, covariance: Covariance, weight: Tensor, misfit:
 
     rows = operator.forward(moved(torch.ones_like(weight))).clamp_min(0)
     inverse = 1 / (1 + weight * rows)
-    step = misfit * inverse * (4 / 3)
+    z = step = misfit * inverse * (4 / 3)
     result = change = moved(step)
     for k in range(1, ITERATIONS):
         misfit = torch.addcmul(misfit - step, weight, operator.forward(change), value=-1)
         kept, gain = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
         step = torch.addcmul(step * kept, inverse, misfit, value=gain)
         change = moved(step)
-        result = result + change
-    return result
+        z, result = z + step, result + change
+    return z, result
 
 
-def updated(problem: Problem, mean: Tensor, sizes: Sequence[Tensor]) -> Tensor:
+def updated(problem: Problem, mean: Tensor, covariance: Covariance) -> Tensor:
     """The image that a belief and the data give together."""
     signal = problem.signal(mean)
     known = signal.detach()
     score, information = problem.linearise(known)
     weight = information.sqrt()
     misfit = score / weight.clamp_min(1e-15) - weight * (signal - known)
-    change = correction(problem, Covariance(sizes, SCALES[problem.axes]), weight, misfit)
+    change = solve(problem, covariance, weight, misfit)[1]
     return positive(mean + change, 0.1 * mean)
 
 
@@ -95,4 +97,22 @@ def errors(
     field = covariance.draw(count, generator)
     seen = weight * problem.operator.forward(field)
     noise = torch.empty_like(seen).normal_(generator=generator)
-    return field + correction(problem, covariance, weight, noise - seen)
+    return field + solve(problem, covariance, weight, noise - seen)[1]
+
+
+def variance(problem: Problem, x: Tensor, covariance: Covariance, weights: Tensor) -> Tensor:
+    """Of the sum of `errors` with these weights."""
+    operator, weight = problem.operator, problem.linearise(problem.signal(x))[1].sqrt()
+    spread = covariance(weights)
+    z, change = solve(problem, covariance, weight, weight * operator.forward(spread))
+    left = (weights - operator.adjoint(weight * z)) * (spread - change)
+    return total(z.square(), x) + total(left, x).clamp_min(0)
+
+
+def skewed(x: Tensor, error: Tensor, std: Tensor) -> Tensor:
+    """x + error, bent into Wilson and Hilferty's form of a Gamma variable, which is positive."""
+    ratio = (std / x).square()
+    # A rare, bright source can give a dark pixel more variance than any Gaussian root has.
+    shrink = ((ratio / 4).square() + 1).rsqrt()
+    root = (error * shrink.sqrt() / (3 * x) + (1 - ratio * shrink / 9)).clamp_min_(0)
+    return root.square().mul_(root).mul_(x)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ...likelihoods import Likelihood
-from ...operators import Blur, Operator
-from ...run.checkpoint import digest
-from ...support.checks import Shape
-from ...support.windows import Window, places
+from ..likelihoods import Likelihood
+from ..operators import Blur, Operator
+from ..run.checkpoint import digest
+from ..support.checks import Shape
+from ..support.windows import Window, places
 
 SPILL = 0.005  # of a PSF's light may fall past its reach, on each side
 

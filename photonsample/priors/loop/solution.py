@@ -1,0 +1,68 @@
+"""The loop's answer for one image: its mean, its error bars, and samples."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from . import update
+from .network import LoopNetwork
+from .problem import Problem, total
+from .rounds import State, advance, rounds_for
+from .smoothing import SCALES
+
+SETTLED = 1.0  # the RMS change in the last round, in stds
+BATCH = 2**17  # pixels of samples that are drawn together
+
+
+class Solution:
+    """Runs the loop, for at most `most` rounds. `tell` gets the rounds done, and their number."""
+
+    def __init__(
+        self,
+        network: LoopNetwork,
+        problem: Problem,
+        most: int | None = None,
+        tell: Callable[[int, int], object] = lambda *_: None,
+    ) -> None:
+        self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
+        state = State(problem.start, problem.start)
+        for done in range(1, self.rounds + 1):
+            before, (state, belief) = state.x, advance(network, problem, state)
+            tell(done, self.rounds)
+        self.mean = self._scaled(self._scaled(state.x))
+        self.std = belief.std(self.mean)
+        self.change = float(((state.x - before) / self.std).square().mean().sqrt())
+        self.covariance = update.Covariance(belief.spread(self.mean), SCALES[problem.axes])
+        signal = problem.signal(self.mean)
+        self.pull = problem.linearise(signal)[1] * signal
+        self.precision = total(self.pull * signal, self.mean) + 1  # of the overall brightness
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        """With the overall brightness that the data asks for.
+
+        Over a million pixels, the network's least bias would be many stds of the total.
+        """
+        signal = self.problem.signal(x)
+        score, information = self.problem.linearise(signal)
+        step = total(score * signal, x) / (total(information * signal.square(), x) + 1)
+        return x * (1 + step.clamp(-0.8, 4))
+
+    def samples(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """Independent ones, a batch at a time. The prior has no say in their overall brightness."""
+        problem, x, most = self.problem, self.mean, max(BATCH // self.mean.numel(), 1)
+        for size in [most] * (count // most) + [count % most] * bool(count % most):
+            error = update.errors(problem, x, self.covariance, size, generator)
+            drawn = update.skewed(x, error, self.std)
+            noise = x.new_empty(size, *self.precision.shape[1:]).normal_(generator=generator)
+            surplus = total(self.pull * problem.operator.forward(drawn - x), x) / self.precision
+            yield drawn * ((noise * self.precision.rsqrt()).exp() / (1 + surplus).clamp_min(0.1))
+
+    def std_of(self, weights: Tensor) -> float:
+        """Of the samples' sum with these weights, worked out with no sampling."""
+        problem, light = self.problem, total(weights * self.mean, self.mean)
+        rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
+        variance = light.square() / self.precision
+        if float((rest * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
+            variance = variance + update.variance(problem, self.mean, self.covariance, rest)
+        return float(variance.sqrt())
