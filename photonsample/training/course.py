@@ -83,7 +83,7 @@ class Course:
         example, state = self.live.pop(slot)
         problem, truth = example.problem, example.truth
         state, belief = advance(self.network, problem, state)
-        loss = losses.mean_loss(state.x, truth, belief.view.exposure)
+        loss = losses.mean_loss(state.x, truth, belief.view.exposure, problem.blurred)
         done = state.rounds / rounds_for(problem)
         if done >= 0.5:
             loss = loss + 0.6 * losses.interval_loss(state.x, belief.std(state.x), truth)

@@ -87,7 +87,7 @@ def points(rng: Generator, grid: Grid) -> np.ndarray:
     """Stars, beads or single molecules: one pixel each, or a small spot."""
     count = grid.count(rng, 1.5, 600)
     fluxes = rng.uniform(1e-4, 1, count) ** -rng.uniform(0.1, 1.4)
-    sharp = rng.random() < 0.7
+    sharp = rng.random() < 0.45
     image = grid.splat(grid.places(rng, count), fluxes, nearest=sharp and rng.random() < 0.8)
     return image if sharp else grid.blurred(image, spread(rng, 0.5, 2.5))
 
@@ -190,4 +190,4 @@ def webs(rng: Generator, grid: Grid) -> np.ndarray:
 
 
 # How often each kind is drawn.
-KINDS = {points: 0.17, curves: 0.21, blobs: 0.15, bodies: 0.27, clouds: 0.15, webs: 0.05}
+KINDS = {points: 0.13, curves: 0.2, blobs: 0.2, bodies: 0.27, clouds: 0.15, webs: 0.05}

@@ -21,17 +21,19 @@ def deviance(mean: Tensor, target: Tensor) -> Tensor:
     return 2 * _each(target * (target.clamp_min(1e-30) / mean).log() - target + mean)
 
 
-def mean_loss(x: Tensor, truth: Tensor, exposure: Tensor) -> Tensor:
+def mean_loss(x: Tensor, truth: Tensor, exposure: Tensor, blurred: bool) -> Tensor:
     """The logarithms of each patch's deviance and squared error, so that any decibel counts alike.
 
     A share of a typical scene's error is added, so that empty patches do not outweigh all others.
+    Under a blur, so is a share of the finest detail. Without it, the rare exact hit on a point is
+    worth so much that the network takes every small blob for one.
     """
     unit = _each(exposure).view(-1, *[1] * (x.ndim - 1))
     x, truth = x * unit, truth * unit
-    level = _each(truth)
+    level, soft = _each(truth), smooth(truth, 0.8 * blurred, x.ndim - 1)
     typical = 0.3 * (0.06 * level**0.45).clamp(0.002, 0.7)
-    squared = _each((x - truth).square())
-    return ((deviance(x, truth) + typical).log() + (squared + typical * level).log()).mean() / 2
+    squared = _each((x - truth).square() + 0.1 * (soft - truth).square()) + typical * level
+    return ((deviance(x, truth) + 0.05 * deviance(soft, truth) + typical) * squared).log().mean() / 2
 
 
 def interval_loss(x: Tensor, std: Tensor, truth: Tensor) -> Tensor:

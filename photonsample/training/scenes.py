@@ -168,7 +168,7 @@ class Scenes:
         grid = Grid(image.shape, np.ones(self.axes))
         count = int(spread(rng, 1, image.size / (60 if field else 400)))
         fluxes = spread(rng, 3, 300) * rng.uniform(0.005, 1, count) ** -rng.uniform(0.3, 1.1)
-        sharp = rng.random() < (0.85 if field else 0.45)
+        sharp = rng.random() < (0.7 if field else 0.25)
         sources = grid.splat(grid.places(rng, count), fluxes, nearest=sharp)
         sources = sources if sharp else grid.blurred(sources, spread(rng, 0.3, 1.8))
         if field:
