@@ -34,6 +34,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, required=True, help="folder for weights and state")
     parser.add_argument("--axes", type=int, choices=(2, 3), default=2)
+    parser.add_argument("--movie", action="store_true", help="for movies of images")
     parser.add_argument("--images", type=Path, help="a folder with a folder for each kind of image")
     parser.add_argument("--photos", type=Path, nargs="*", default=[], help="more such folders")
     parser.add_argument("--nuclei", type=Path, nargs="*", default=[], help="the same, of nuclei")
@@ -45,9 +46,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     torch.set_flush_denormal(True)
-    network = progress.fresh(lambda: LoopNetwork(args.axes), args.seed)
+    network = progress.fresh(lambda: LoopNetwork(args.axes, args.movie), args.seed)
     if args.start:
-        network.load_state_dict(load_file(args.start))
+        progress.carry_over(network, load_file(args.start))
     network.to(args.device, memory_format=ORDERS[args.axes])
     optimizer = Optimizer(network, progress.mix_precision(network))
     try:

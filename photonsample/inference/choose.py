@@ -14,6 +14,7 @@ from ..priors.loop.solution import Solution
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
+from ..support.copies import clone
 from . import looping
 from .handicaps import EXPLICIT as EXPLICIT_HANDICAP
 from .handicaps import ISOLATED, handicap, isolation
@@ -61,6 +62,7 @@ def candidates(
     sampler: Sampler | None,
     likelihood: Likelihood,
     roomy: bool,
+    movie: bool,
 ) -> list[Prior]:
     """The priors that the argument `prior` stands for, each checked against the problem.
 
@@ -69,7 +71,7 @@ def candidates(
     choices = FIRST_CHOICES if likelihood.first_release else CHOICES
     if isinstance(prior, str) and prior not in PRIORS:
         names = list(choices[checks.one_of(prior, "prior", [*choices, *PRIORS])])
-        if sampler or not roomy or not _learnable(likelihood):
+        if sampler or not roomy or not _learnable(likelihood, movie):
             names = ["tv"] if isinstance(sampler, SPA) else [n for n in names if n != "learned"]
         priors = [BUILT_IN[n](spacing=spacing) if n in WEIGHTED else Learned() for n in names]
     elif spacing is None or prior == "learned":
@@ -78,6 +80,9 @@ def candidates(
         priors = [BUILT_IN[prior](spacing=spacing)]
     else:
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
+    if movie and isinstance(priors[0], Learned):
+        priors = [clone(priors[0])]
+        priors[0].timed = True  # type: ignore[assignment]
     for one in priors:
         posterior = Posterior(likelihood, one)
         if sampler:
@@ -93,17 +98,17 @@ def extra_memory(prior: str | Prior, sampler: Sampler | None) -> int:
     return int(getattr(PRIORS.get(kind) if isinstance(kind, str) else None, "extra_memory", 0))
 
 
-def _learnable(likelihood: Likelihood) -> bool:
+def _learnable(likelihood: Likelihood, movie: bool) -> bool:
     # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
     waits = all(isinstance(part, Geometric) for part in likelihood.parts())
     uneven = waits and likelihood.contrast() > UNEVEN
-    return Learned.suits(likelihood.shape) and not uneven
+    return Learned.suits(likelihood.shape, movie) and not uneven
 
 
 def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice:
     """The loop where it clearly serves, and otherwise the candidate whose pilot run did best."""
-    priors, each = settings.priors, _pilot_budget(likelihood, settings)
+    priors, each = settings.priors, pilot_budget(likelihood, settings)
     first, part = Choice(Posterior(likelihood, priors[0])), likelihood
     if looping.serves(priors[0]) and not runner.has_done("pilot"):
         try:
@@ -112,10 +117,13 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
             first = replace(first, solution=found)
             if not each or not _has_points(likelihood, found.mean[0]):
                 return first
-            part = _around_brightest(likelihood, found.mean[0])
+            peak = np.unravel_index(int(found.mean.argmax()), likelihood.shape)
+            part = _around(likelihood, peak)
         except FloatingPointError:
             if not each:
                 raise
+    elif settings.movie:
+        part = middle_part(likelihood)
     if not each:
         return first
     choice = _by_pilots(part, likelihood, priors, each, runner.during(0, 0.3))
@@ -132,17 +140,19 @@ def _has_points(likelihood: Likelihood, image: Tensor) -> bool:
     return likelihood.blurred and uneven and isolation(likelihood, image) > ISOLATED
 
 
-def _around_brightest(likelihood: Likelihood, image: Tensor) -> Likelihood:
+def middle_part(likelihood: Likelihood) -> Likelihood:
     """A part that is small enough for pilot runs, if the data can be cut."""
-    side, place = PART[image.ndim], np.unravel_index(int(image.argmax()), image.shape)
-    starts = np.clip(np.subtract(place, side // 2), 0, np.subtract(image.shape, side).clip(0))
-    window = tuple(
-        [slice(int(at), min(int(at) + side, n))] for at, n in zip(starts, image.shape, strict=True)
-    )
+    return _around(likelihood, [n // 2 for n in likelihood.shape])
+
+
+def _around(likelihood: Likelihood, place: Sequence[int | np.intp]) -> Likelihood:
+    shape, side = likelihood.shape, PART[len(place)]
+    if math.prod(shape) <= 2 * side ** len(shape):
+        return likelihood
+    starts = np.clip(np.subtract(place, side // 2), 0, np.subtract(shape, side).clip(0)).tolist()
+    window = tuple([slice(at, min(at + side, n))] for at, n in zip(starts, shape, strict=True))
     try:
-        part = (
-            InMemory([likelihood]).part(0, window) if image.numel() > 2 * side**image.ndim else None
-        )
+        part = InMemory([likelihood]).part(0, window)
     except ValueError:
         return likelihood
     if part is not None:
@@ -196,7 +206,7 @@ def _handicaps(
     return handicaps
 
 
-def _pilot_budget(likelihood: Likelihood, settings: Settings) -> int:
+def pilot_budget(likelihood: Likelihood, settings: Settings) -> int:
     """Gradients for each candidate prior; 0 if there is no choosing among them."""
     each, count, total = PILOT, len(settings.priors), settings.gradients
     if total is not None:

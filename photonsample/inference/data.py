@@ -15,12 +15,14 @@ from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..support import checks, memory
 from ..support.archive import Tree
+from ..support.checks import Shape
 from ..support.records import to_tree
 from .frames import as_frames, stack
+from .movie import check as check_movie
 from .result import Result
 from .settings import Settings
 from .stages import solve
-from .tiles import InMemory, Scene, Tiling, sample_of, solve_in_tiles
+from .tiles import InMemory, Scene, Tiling, sample_of, solve_in_tiles, window_of
 
 
 @dataclass(frozen=True)
@@ -34,21 +36,38 @@ class Data:
     images: list[Likelihood]
     framed: bool
     device: torch.device
+    movie: bool
     scene: Scene | None = None
     tiling: Tiling | None = None
 
     @classmethod
     def of(
-        cls, data: Any, framed: bool, device: str | torch.device | None, first_release: bool
+        cls,
+        data: Any,
+        framed: bool,
+        movie: bool,
+        device: str | torch.device | None,
+        saved: Checkpoint | None,
     ) -> Self:
         """From the arguments of `reconstruct`."""
         if isinstance(data, Scene):
-            return cls([], [], framed, checks.device(device or "cpu"), data)
+            return cls([], [], framed, checks.device(device or "cpu"), movie, data)
         listed = framed and isinstance(data, Sequence) and len(data) > 0
         given = [placed(one) for one in (data if listed else [data])]
-        given = [one.as_first_released() for one in given] if first_release else given
+        given = (
+            [one.as_first_released() for one in given] if saved and saved.first_release else given
+        )
         place = checks.device(given[0].counts.device if device is None else device)
-        return cls(given, as_frames(given, listed) if framed else given, framed, place)
+        if movie and framed and not listed:
+            raise ValueError("With both movie and frames, pass a list with one likelihood a movie.")
+        for one in given if movie else ():
+            check_movie(one)
+        return cls(given, as_frames(given, listed) if framed else given, framed, place, movie)
+
+    @property
+    def shape(self) -> Shape:
+        """That of one image."""
+        return (self.scene or self.images[0]).shape
 
     def pixels(self) -> int:
         """How many are held at once."""
@@ -59,7 +78,7 @@ class Data:
     def in_tiles(
         self, side: int | None, chains: int, extra: int, ranks: Ranks, saved: Checkpoint | None
     ) -> Self:
-        """With a tiling, if one is asked for, or if the job does not fit and can be cut."""
+        """With a tiling, if that is asked for, or can be had for a job too large or too long."""
         earlier = json.loads(saved.content["job"] or "{}") if saved else {}
         free = memory.free_on(self.device, ranks.neighbours())
         free = min(one["free"] for one in ranks.gather({"free": free}, self.device))
@@ -68,7 +87,8 @@ class Data:
             return memory.fits(pixels, chains, 0, free, extra)
 
         # A resumed job keeps its tiles, or its lack of them, whatever is free by then.
-        wanted = earlier.get("tiling") if earlier else not fits(self.pixels())
+        long = self.movie and self.shape[0] > 1.1 * window_of(self.shape)
+        wanted = earlier.get("tiling") if earlier else long or not fits(self.pixels())
         if not (side or self.scene or wanted):
             return self
         try:
@@ -77,7 +97,7 @@ class Data:
             if side:
                 raise
             return self
-        tiling = Tiling.fitting(scene, side, fits)
+        tiling = Tiling.fitting(scene, side, fits, self.movie)
         if earlier.get("tiling") and side in (None, earlier["tiling"]["side"]):
             tiling = Tiling(**earlier["tiling"])
         elif not (side or self.scene) and not fits(tiling.pixels(scene)):
@@ -95,7 +115,7 @@ class Data:
         if self.scene and self.tiling:
             return settings.identity(self.first()) | {
                 "scene": self.scene.identity(),
-                "tiling": to_tree(self.tiling),
+                "tiling": {k: v for k, v in to_tree(self.tiling).items() if v is not None},
             }
         first, *others = (settings.identity(one) for one in self.given)
         return first | {"device": self.device.type, "other frames": others, "tiling": None}

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..stats.trace import thin
+from ..support.archive import Tree
 from .result import Result
 
 
@@ -31,6 +32,15 @@ def stacked_traces(frames: list[dict[str, Tensor]]) -> dict[str, Tensor]:
     return {name: _shortest([one[name] for one in frames], 1) for name in frames[0]}
 
 
+def stacked_photometry(frames: list[Tree]) -> Tree:
+    """With a first axis of frames; nothing if a frame from an older checkpoint has none."""
+    return {
+        name: {key: torch.stack([one[name][key] for one in frames]) for key in sums}
+        for name, sums in frames[0].items()
+        if all(name in one for one in frames)
+    }
+
+
 def stack(frames: list[Result]) -> Result:
     """Maps gain a first axis, and the prior and the weight become lists."""
     first = frames[0]
@@ -55,4 +65,5 @@ def stack(frames: list[Result]) -> Result:
         traces=stacked_traces([one.traces for one in frames]),
         histogram={k: torch.stack([one.histogram[k] for one in frames]) for k in first.histogram},
         samples=_shortest(samples, 0) if samples else None,
+        photometry=stacked_photometry([one.photometry for one in frames]),
     )

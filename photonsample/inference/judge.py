@@ -7,7 +7,7 @@ from ..run.outcome import Sampled
 from ..run.recorder import TARGET_ERROR, WORST_RHAT
 from ..run.runner import Runner
 from ..samplers import Kinetic, Sampler
-from ..stats import fit
+from ..stats import fit, photometry
 from ..support import memory
 from ..support.records import to_tree
 from .choose import Choice
@@ -62,6 +62,10 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
         histogram=found.histogram or {},
         samples=found.samples,
         analysis=found.analysis,
+        photometry={
+            name: photometry.measure(likelihood, found.mean, found.std, found.last, regions)
+            for name, regions in settings.extras.regions.items()
+        },
     )
 
 

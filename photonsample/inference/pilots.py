@@ -95,7 +95,7 @@ def run_pilots(
     def fit(posterior: Posterior, solo: Runner) -> Sampled:
         extras, prior = Extras(samples=held.scoring_samples), posterior.prior
         if looping.serves(prior):
-            return looping.sampled(looping.solve(posterior, solo), extras, 1, None, solo)
+            return looping.sampled(looping.solve(posterior, solo), fitted, extras, 1, None, solo)
         sampler = default_for(posterior)
         budget = min(gradients, 2 * sampler.settling or gradients)
         plan = Plan(budget, "score", prior.given_weight is None, extras)

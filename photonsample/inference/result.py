@@ -14,10 +14,11 @@ from ..support import archive, checks
 from ..support.archive import FilePath, Tree
 from ..support.records import to_tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 had no photometry
 
 
-def _level(level: float) -> float:
+def checked_level(level: float) -> float:
+    """The mass of an interval."""
     if not 0 < checks.positive(level, "level") < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level}.")
     return level
@@ -47,11 +48,12 @@ class Result:
     histogram: Tree
     samples: Tensor | None = None
     analysis: Tree | None = None
+    photometry: Tree = field(default_factory=dict)
     _writes: bool = field(default=True, init=False)  # false on all processes of a run but the first
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Each pixel's central credible interval, as (low, high)."""
-        tail = (1 - _level(level)) / 2
+        tail = (1 - checked_level(level)) / 2
         if not self.histogram:
             return intervals.gamma_quantile(self.mean, self.std, tail), intervals.gamma_quantile(
                 self.mean, self.std, 1 - tail
@@ -78,7 +80,7 @@ class Result:
             )
         else:
             draws = evaluate(quantity, self.samples)[None]
-        return Estimate.of(draws, _level(level))
+        return Estimate.of(draws, checked_level(level))
 
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write a .npz file of plain arrays, atomically. Under `torchrun`, only rank 0 writes."""

@@ -24,6 +24,7 @@ class Settings:
     chains: int
     start: Tensor | None
     extras: Extras
+    movie: bool = False
 
     @property
     def sampler(self) -> Sampler:
@@ -64,9 +65,11 @@ class Settings:
             "gradients": self.gradients,
             "chains": self.chains,
             "start": None if self.start is None else digest(self.start),
-            "track": list(extras.track),
-            "tracked": [getattr(one, "identity", None) for one in extras.track.values()],
+            "track": list(extras.track | extras.regions),
+            "tracked": [
+                getattr(one, "identity", None) for one in (extras.track | extras.regions).values()
+            ],
             "samples": extras.samples,
             "analyse": [extras.analyse, None if extras.truth is None else digest(extras.truth)],
             "device": likelihood.counts.device.type,
-        }
+        } | ({"movie": True} if self.movie else {})

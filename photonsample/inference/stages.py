@@ -10,7 +10,7 @@ from ..run.outcome import Sampled, Warmed
 from ..run.plan import Plan
 from ..run.runner import Runner
 from ..samplers import Kinetic
-from . import looping
+from . import looping, movie
 from .choose import Choice, choose
 from .judge import judge
 from .pilots import sparing_threads
@@ -33,6 +33,7 @@ class Start:
 def solve(likelihood: Likelihood, settings: Settings, runner: Runner) -> Result:
     """Choose a prior, find its weight, sample the posterior, and judge the outcome."""
     with sparing_threads(likelihood, settings.priors):
+        settings = movie.with_step(settings, movie.find_step(likelihood, settings, runner))
         choice = choose(likelihood, settings, runner)
         if looping.serves(choice.posterior.prior):
             sampled = runner.once("sampling", Sampled, lambda: loop(choice, settings, runner))
@@ -46,9 +47,8 @@ def loop(choice: Choice, settings: Settings, runner: Runner) -> Sampled:
     """Run the loop, unless the choice has, and draw the samples that are asked for."""
     solution = choice.solution or looping.solve(choice.posterior, runner.during(0, 0.3))
     count = settings.gradients if len(settings.priors) == 1 else None
-    found = looping.sampled(
-        solution, settings.extras, settings.chains, count, runner.during(0.3, 1)
-    )
+    likelihood, later = choice.posterior.likelihood, runner.during(0.3, 1)
+    found = looping.sampled(solution, likelihood, settings.extras, settings.chains, count, later)
     return replace(found, gradients=found.gradients + choice.spent)
 
 

@@ -17,6 +17,10 @@ class Variation(Prior):
 
     def __init__(self, weight: float | None, scale: str, spacing: Sequence[float] | None) -> None:
         super().__init__(weight, scale)
+        self.space(spacing)
+
+    def space(self, spacing: Sequence[float] | None) -> None:
+        """Set the size of a pixel along each axis."""
         self.spacing = None if spacing is None else [checks.positive(s, "spacing") for s in spacing]
         # The factor on each axis's differences. `prepare` adapts it to the image.
         self.factors = [min(self.spacing) / s for s in self.spacing] if self.spacing else [1.0, 1.0]

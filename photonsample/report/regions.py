@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import io
-from ..inference.result import Result
+from ..inference.result import Result, checked_level
 from ..io import ds9
-from ..stats.analysis import region_sums
+from ..stats.apertures import Groups
 from ..support.checks import Array, Shape
+from . import fluxes
 
 # What a spreadsheet would take for a formula, a number or a date.
 NOT_TEXT = re.compile(
@@ -57,7 +57,7 @@ class Regions:
         if not self.names:
             raise ValueError("There is no region: every label is 0, or no shape has an area.")
         self.identity = hashlib.sha256(content).hexdigest()[:32]  # for checkpoints
-        self._members: dict[object, tuple[Tensor, Tensor]] = {}
+        self._members: dict[Shape, Groups] = {}
 
     def members(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """The flat indices of every region's pixels, end to end, and how many each region has."""
@@ -77,19 +77,18 @@ class Regions:
         return shape[-2:] if self.labels is None else self.labels.shape
 
     def __call__(self, image: Tensor) -> Tensor:
-        key = (tuple(image.shape), image.device)
-        if key not in self._members:
-            places, sizes = (torch.from_numpy(x).to(image.device) for x in self.members(key[0]))
-            self._members[key] = places, torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
-        places, ends = self._members[key]
-        flat = image.ndim > len(self.shape_in(key[0]))
-        return region_sums(image.sum(0) if flat else image, places, ends)
+        if (shape := tuple(image.shape)) not in self._members:
+            self._members[shape] = Groups(*self.members(shape))
+        flat = image.ndim > len(self.shape_in(shape))
+        return self._members[shape].sums((image.sum(0) if flat else image).flatten())
 
     def table(
         self, result: Result, level: float = 0.9, name: str = "regions"
     ) -> list[dict[str, Any]]:
-        """A row for each region in each frame, from what was tracked as `name`."""
-        found = result.estimate(name, level)
+        """A row for each region in each frame, from what was tracked as `name`.
+
+        docs/error-bars.md describes the columns.
+        """
         framed = isinstance(result.prior, list)
         sizes = self.members(tuple(result.mean.shape[framed:]))[1]
         if not sizes.all():
@@ -97,15 +96,38 @@ class Regions:
             warnings.warn(
                 f"The region {empty} holds no pixel's centre, so its flux is 0.", stacklevel=2
             )
-        columns = {"flux": found.mean, "std": found.std, "low": found.low, "high": found.high}
-        columns["monte_carlo_error"] = found.error
-        values = torch.stack(list(columns.values()), -1).reshape(-1, len(sizes), len(columns))
+        columns = _columns(result, level, name)
+        *leading, count = columns["flux"].shape
+        if count != len(sizes):
+            raise ValueError(f"The result tracked {count} regions, and these are {len(sizes)}.")
+        labels = ["movie", "frame"][2 - len(leading) :]
         return [
-            {"region": region, **dict(zip(columns, row, strict=True)), "pixels": int(size)}
-            | ({"frame": frame} if framed else {})
-            for frame, rows in enumerate(values.tolist())
-            for region, row, size in zip(self.names, rows, sizes, strict=True)
+            {"region": self.names[at[-1]], **{key: float(v[at]) for key, v in columns.items()}}
+            | {"pixels": int(sizes[at[-1]]), **dict(zip(labels, at[:-1], strict=True))}
+            for at in np.ndindex(columns["flux"].shape)
         ]
+
+
+def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:
+    sums = {key: values.cpu().numpy() for key, values in result.photometry.get(name, {}).items()}
+    if sums and name not in result.traces:  # a movie
+        mean, std = sums["posterior"], np.sqrt(sums["posterior_variance"].clip(0))
+        error, floor = 0 * std, 0 * std
+    else:
+        found = result.estimate(name, level)
+        mean, std, error, low, high = (values.cpu().numpy() for values in vars(found).values())
+        floor = std**2
+    if sums:
+        columns = fluxes.columns(sums, floor, checked_level(level))
+    else:
+        warnings.warn(
+            "This result is from an earlier release, so its fluxes keep the prior's pull.",
+            stacklevel=3,
+        )
+        columns = {"flux": mean, "std": std, "low": low, "high": high}
+    first = {key: columns[key] for key in ("flux", "std", "low", "high")}
+    rest = {"monte_carlo_error": error, "posterior_flux": mean, "posterior_std": std}
+    return first | rest | columns
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

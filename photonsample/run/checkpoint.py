@@ -15,7 +15,7 @@ import filelock
 import torch
 from torch import Tensor
 
-from ..support import archive
+from ..support import archive, checks
 from ..support.archive import FilePath, Tree
 from .migration import migrate
 from .ranks import Ranks
@@ -54,7 +54,8 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, every: float, ranks: Ranks) -> None:
         self.path = Path(f"{os.fspath(path)}.rank{ranks.rank}" if ranks.rank else path)
-        self.every, self.last, self.signal = every, time.monotonic(), 0
+        self.every = checks.positive(every, "checkpoint_every", or_zero=True)
+        self.last, self.signal = time.monotonic(), 0
         self.failing, self.tiles = False, Path(f"{os.fspath(path)}.tiles")
         self.content: Tree = {"job": None, "seed": None, "finished": {}, "running": {}}
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():

@@ -1,10 +1,12 @@
 """What one run is for, and what it may spend."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
 from torch import Tensor
+
+from ..stats.apertures import Apertures
 
 Function = Callable[[Tensor], Tensor | float]
 
@@ -14,10 +16,11 @@ class Extras:
     """What to keep beside the moments and diagnostics."""
 
     intervals: bool = False
-    track: Mapping[str, Function] = field(default_factory=dict)
+    track: dict[str, Function] = field(default_factory=dict)
     samples: int = 0
     analyse: bool = False
     truth: Tensor | None = None
+    regions: dict[str, Apertures] = field(default_factory=dict)  # to measure once the run ends
 
 
 @dataclass(frozen=True)

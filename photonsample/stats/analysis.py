@@ -12,12 +12,6 @@ BLOCKS = (2, 4, 8, 16)
 CANDIDATES = 128  # from each end of the warm-up's ranking by variance, and twice that between
 
 
-def region_sums(image: Tensor, places: Tensor, ends: Tensor) -> Tensor:
-    """In float64. Region k has the flat indices places[ends[k] : ends[k + 1]]."""
-    values = image.flatten()[places].double()
-    return torch.cat([values.new_zeros(1), values.cumsum(0)])[ends].diff()
-
-
 def block_means(x: Tensor, size: int) -> Tensor:
     """Means of (chains, *image) over whole blocks. An axis shorter than a block is one block."""
     for axis in range(1, x.ndim):

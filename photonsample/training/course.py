@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..priors.loop.network import LoopNetwork
 from ..priors.loop.rounds import State, advance, rounds_for
-from . import losses, optics
+from . import losses, movies, optics
 from .detectors import Example, observe
 from .scenes import Scenes
 
@@ -44,6 +44,19 @@ KINDS = {
         [Kind(0.6, 2, (24, 32, 32), (0.01, 200)), Kind(0.4, 2, (24, 32, 32), (0.02, 20), (0.8, 3))],
     ],
 }
+# For movies, a batch is the frames of one.
+MOVIES = [
+    [Kind(0.75, 16, (40, 40), (0.05, 60)), Kind(0.25, 28, (32, 32), (0.02, 20))],
+    [
+        Kind(0.6, 10, (48, 48), (0.03, 30)),
+        Kind(0.25, 5, (64, 64), (0.1, 600)),
+        Kind(0.15, 2, (80, 80), (0.05, 300)),
+    ],
+    [
+        Kind(0.75, 14, (40, 40), (0.2, 300), (0.6, 2.6)),
+        Kind(0.25, 5, (64, 64), (0.3, 1500), (0.8, 5)),
+    ],
+]
 
 
 class Course:
@@ -63,6 +76,10 @@ class Course:
         rng = self.rng
         kind = kinds[rng.choice(len(kinds), p=[kind.chance for kind in kinds])]
         self.scenes.renew(rng)
+        if self.network.timed:
+            x = movies.movie(rng, self.scenes, kind.size, kind.shape[0], kind.levels)
+            blur = kind.stds and optics.blur(rng, 1, kind.shape, kind.stds, self.device)
+            return observe(rng, x[None], blur, self.device, timed=True)
         truth, operator = self.scenes.batch(rng, kind.size, kind.shape, kind.levels), None
         if kind.stds == (0, 0):
             operator = optics.Projections(rng, kind.shape[0], self.device)
@@ -72,7 +89,7 @@ class Course:
 
     def loss(self) -> Tensor:
         """Of one step."""
-        rows = enumerate(KINDS[self.network.axes])
+        rows = enumerate(MOVIES if self.network.timed else KINDS[self.network.axes])
         terms = [self._round((row, self.rng.integers(LIVE)), kinds) for row, kinds in rows]
         return torch.stack(terms).mean()
 

@@ -47,6 +47,8 @@ def _exposure(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
                 for size, n in zip(sizes, shape, strict=True)
             ]
             exposure[tuple(slice(at, at + n) for at, n in zip(starts, sizes, strict=True))] = 0
+    elif kind < 0.21 and len(shape) == 3:
+        exposure[rng.integers(shape[0])] = 0
     return exposure if exposure.any() else np.ones(shape)
 
 
@@ -132,19 +134,25 @@ def _detected(rng: Generator, signal: np.ndarray, waiting: bool) -> list[np.ndar
 
 
 def observe(
-    rng: Generator, truth: np.ndarray, operator: Operator | None, device: torch.device
+    rng: Generator,
+    truth: np.ndarray,
+    operator: Operator | None,
+    device: torch.device,
+    timed: bool = False,
 ) -> Example:
-    """Data for a batch of images, which are in photons."""
+    """Data for a batch of images, or for a batch of one movie. They are in photons."""
     operator = operator or Identity()
 
     def tensor(x: object) -> Tensor:
-        return torch.from_numpy(np.array(x, np.float32)).to(device)
+        values = torch.from_numpy(np.array(x, np.float32)).to(device)
+        return values[0] if timed else values
 
     def signals() -> np.ndarray:
-        return operator.forward(tensor(truth)).clamp_min(0).double().cpu().numpy()
+        values = operator.forward(tensor(truth)).clamp_min(0).double().cpu().numpy()
+        return values[None] if timed else values
 
     correlation = np.zeros((len(truth), truth.ndim - 1))
-    if (kind := rng.random()) < 0.09:
+    if (kind := rng.random()) < (0.2 if timed else 0.09):
         waiting = kind < 0.03
         for patch, signal in zip(truth, signals(), strict=True):
             patch += 0.01 * patch.mean() * waiting
@@ -158,7 +166,11 @@ def observe(
         hits, trials, background, shift = map(tensor, zip(*rows, strict=True))
         linearise = partial(_of_counts, hits, trials, background, shift)
         hits = hits - trials * background
-    x = tensor(truth)
-    reach = total(trials * operator.forward(torch.ones_like(x)), x)
-    flat = total(hits, x).maximum(total(trials * shift, x).sqrt() + 1) / reach
-    return Example(x, Problem(operator, linearise, shift, flat.expand_as(x), tensor(correlation)))
+    x, linked = tensor(truth), tensor(correlation)
+    reach, seen, noise = (
+        values.sum() if timed else total(values, x)
+        for values in (trials * operator.forward(torch.ones_like(x)), hits, trials * shift)
+    )
+    flat = (seen.maximum(noise.sqrt() + 1) / reach).expand_as(x)
+    linked = linked[None, 1:] if timed else linked
+    return Example(x, Problem(operator, linearise, shift, flat, linked, timed))

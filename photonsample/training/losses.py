@@ -33,7 +33,9 @@ def mean_loss(x: Tensor, truth: Tensor, exposure: Tensor, blurred: bool) -> Tens
     level, soft = _each(truth), smooth(truth, 0.8 * blurred, x.ndim - 1)
     typical = 0.3 * (0.06 * level**0.45).clamp(0.002, 0.7)
     squared = _each((x - truth).square() + 0.1 * (soft - truth).square()) + typical * level
-    return ((deviance(x, truth) + 0.05 * deviance(soft, truth) + typical) * squared).log().mean() / 2
+    return (
+        (deviance(x, truth) + 0.05 * deviance(soft, truth) + typical) * squared
+    ).log().mean() / 2
 
 
 def interval_loss(x: Tensor, std: Tensor, truth: Tensor) -> Tensor:

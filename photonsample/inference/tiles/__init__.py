@@ -1,7 +1,7 @@
 """Reconstructing an image that does not fit in memory, in overlapping tiles."""
 
 from ..scene import InMemory, Scene
-from .layout import Tiling
+from .layout import Tiling, window_of
 from .solving import sample_of, solve_in_tiles
 
-__all__ = ["InMemory", "Scene", "Tiling", "sample_of", "solve_in_tiles"]
+__all__ = ["InMemory", "Scene", "Tiling", "sample_of", "solve_in_tiles", "window_of"]

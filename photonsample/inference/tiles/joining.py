@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...stats.analysis import region_sums
+from ...stats.apertures import Apertures
 from ...stats.trace import thin
 from ...support import memory
 from ...support.archive import Tree
@@ -21,47 +21,20 @@ MOST_FOR_HISTOGRAMS = 2**24  # pixels; their histograms take 80 bytes each
 
 
 class Share:
-    """One tile's part of a tracked sum over regions.
+    """One tile's part of the total flux. It counts as an `Apertures` does."""
 
-    Neighbouring tiles both hold a source on their seam, and are sampled independently. So each
-    counts by the root of its weight, which makes their variances add up to that of the source.
-    """
-
-    def __init__(
-        self, tile: Tile, members: tuple[np.ndarray, np.ndarray] | None, shape: Shape
-    ) -> None:
-        """`members` is what `Regions.members` gives, for an image of this shape; None for all."""
+    def __init__(self, tile: Tile) -> None:
         self.own, self.roots = tile.own, torch.from_numpy(np.sqrt(tile.weights()))
-        self.present = self.inside = self.ends = None
-        if members is not None:
-            spans = tile.place[-len(shape) :]
-            index = np.unravel_index(members[0], shape)
-            kept = np.all(
-                [(i >= s.start) & (i < s.stop) for i, s in zip(index, spans, strict=True)], 0
-            )
-            local = [i[kept] - s.start for i, s in zip(index, spans, strict=True)]
-            owners = np.repeat(np.arange(len(members[1])), members[1])[kept]
-            self.present, sizes = np.unique(owners, return_counts=True)
-            self.inside = torch.from_numpy(
-                np.ravel_multi_index(local, self.roots.shape[-len(shape) :])
-            )
-            self.ends, self.flat = (
-                torch.from_numpy(np.r_[0, sizes.cumsum()]),
-                len(shape) < len(self.own),
-            )
 
-    def weights(self, like: Tensor) -> Tensor:
-        """What each pixel of the tile counts for in the whole image's sum."""
+    def flux_weights(self, like: Tensor) -> Tensor:
+        """What each pixel of the tile counts for."""
         weights = torch.zeros_like(like)
         weights[self.own] = self.roots.to(like)
         return weights
 
     def __call__(self, image: Tensor) -> Tensor:
         self.roots = self.roots.to(image)
-        values = image[self.own] * self.roots
-        if self.inside is None or self.ends is None:
-            return values.sum(dtype=torch.float64)
-        return region_sums(values.sum(0) if self.flat else values, self.inside, self.ends)
+        return (image[self.own] * self.roots).sum(dtype=torch.float64)
 
 
 class Canvas:
@@ -107,3 +80,17 @@ def joined_traces(outcomes: Iterable[Tree], means: Mapping[str, Tensor]) -> dict
             total[(..., *part["present"].get(name, ()))] += draws - draws.mean((0, 1))
         traces[name] = total
     return traces
+
+
+def joined_photometry(
+    outcomes: list[Tree], tiles: list[Tile], name: str, regions: Apertures, frames: int
+) -> Tree:
+    """The tiles' sums, added up. Nothing if a tile from an older checkpoint has none."""
+    shape, total = (frames, len(regions.present))[not regions.timed :], dict[str, Tensor]()
+    for outcome, tile in zip(outcomes, tiles, strict=True):
+        if "traces" in outcome and "photometry" not in outcome:
+            return {}
+        for key, values in outcome.get("photometry", {}).get(name, {}).items():
+            sums = total.setdefault(key, values.new_zeros(shape))
+            sums[(*tile.place[: regions.timed], *outcome["present"][name])] += values
+    return total

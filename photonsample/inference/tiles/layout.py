@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,12 @@ HALO = {1: 96, 2: 36, 3: 12}  # how far a prior's influence reaches; the PSF's c
 SAMPLE = {1: [2**16], 2: [768, 768], 3: [48, 144, 144]}  # what the prior is chosen on
 PIECE = {1: 4096, 2: 128, 3: 48}  # the side of that sample's pieces
 SIDES = (4096, 2048, 1024, 512, 256, 128, 64, 32)
+WINDOW = (16, 64, 2**21)  # of a movie: its fewest and most frames, and its pixels between those
+
+
+def window_of(shape: tuple[int, ...]) -> int:
+    """How many frames of a movie run together. It does not depend on the machine."""
+    return min(max(WINDOW[2] // math.prod(shape[1:]), WINDOW[0]), WINDOW[1])
 
 
 @dataclass(frozen=True)
@@ -57,19 +63,26 @@ class Tile:
 
 @dataclass(frozen=True)
 class Tiling:
-    """Tiles of `side` pixels before their overlap. The prior is chosen on at most `sample`."""
+    """Tiles of `side` pixels before their overlap. The prior is chosen on at most `sample`.
+
+    Those of a movie have so many `frames`.
+    """
 
     side: int
     sample: list[int]
+    frames: int | None = None
 
     @classmethod
-    def fitting(cls, scene: Scene, side: int | None, fits: Callable[[int], bool]) -> Self:
+    def fitting(
+        cls, scene: Scene, side: int | None, fits: Callable[[int], bool], movie: bool
+    ) -> Self:
         """With this side, or else the largest for which so many pixels fit, or the smallest."""
-        options = [cls(n, SAMPLE[len(scene.shape)]) for n in ([side] if side else SIDES)]
+        frames = window_of(scene.shape) if movie else None
+        options = [cls(n, SAMPLE[len(scene.shape)], frames) for n in ([side] if side else SIDES)]
         chosen = next((one for one in options if fits(math.prod(one.extent(scene)))), options[-1])
         if fits(math.prod(map(min, chosen.sample, scene.shape))):
             return chosen
-        return cls(chosen.side, list(map(min, chosen.sample, chosen.extent(scene))))
+        return replace(chosen, sample=list(map(min, chosen.sample, chosen.extent(scene))))
 
     def extent(self, scene: Scene) -> list[int]:
         """The shape of the largest tile, with its overlap."""
@@ -91,10 +104,15 @@ class Tiling:
         return [Tile(stretches) for stretches in itertools.product(*lines)]
 
     def _along(self, scene: Scene, axis: int) -> list[Stretch]:
-        size, halo = scene.shape[axis], HALO[len(scene.shape)] + 2 * scene.reach[axis]
-        count = 1 if size <= self.side + halo else -(-size // self.side)
+        size, side, timed = scene.shape[axis], self.side, bool(self.frames and axis == 0)
+        halo = HALO[len(scene.shape) - bool(self.frames)] + 2 * scene.reach[axis]
+        if self.frames and timed:
+            side, halo = self.frames, max(self.frames // 10, 2)
+        count = 1 if size <= side + halo else -(-size // side)
         cuts, stretches = [size * k // count for k in range(count + 1)], []
-        ramp = max(min(halo // 3, size // count // 2), 1)  # on each side of a cut
+        ramp = max(
+            min(halo if timed else halo // 3, size // count // 2), 1
+        )  # on each side of a cut
         for start, stop in itertools.pairwise(cuts):
             wraps = (
                 scene.periodic

@@ -15,21 +15,22 @@ import torch
 from ...likelihoods import Likelihood
 from ...posterior import Posterior, placed
 from ...priors import Learned
+from ...run.plan import Function
 from ...run.runner import Runner
 from ...samplers import Split
 from ...stats import fit
 from ...support import archive, memory
 from ...support.archive import Tree
 from ...support.records import from_tree, to_tree
-from .. import looping
+from .. import looping, movie
 from ..choose import Choice, choose
-from ..frames import stacked_traces
+from ..frames import stacked_photometry, stacked_traces
 from ..pilots import sparing_threads
 from ..result import Result
 from ..scene import Scene
 from ..settings import Settings
 from ..stages import find_weight, solve
-from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_traces
+from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_photometry, joined_traces
 from .layout import Tile, Tiling
 
 DISK = 64  # bytes a pixel, for the tiles and for the maps that are made of them
@@ -44,6 +45,7 @@ class Shared:
     settled: bool
     gradients: int
     scores: Tree
+    step: float | None = None  # between a movie's frames
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ def sample_of(scene: Scene, tiling: Tiling, index: int, device: torch.device) ->
 
 def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
     with sparing_threads(sample, settings.priors):
+        step = movie.find_step(sample, settings, runner)
+        settings = movie.with_step(settings, step)
         choice = (
             choose(sample, settings, runner)
             if len(settings.priors) > 1
@@ -71,14 +75,13 @@ def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
             settled, spent = found.settled, spent + found.gradients
     names = [prior.name for prior in settings.priors]
     scores = {name: to_tree(standing) for name, standing in choice.scores.items()}
-    return Shared(
-        names.index(posterior.prior.name), float(posterior.prior.weight), settled, spent, scores
-    )
+    index, weight = names.index(posterior.prior.name), float(posterior.prior.weight)
+    return Shared(index, weight, settled, spent, scores, step)
 
 
 def _tile_settings(sample: Likelihood, shared: Shared, settings: Settings) -> Settings:
     """With the prior as it was fitted to the sample, and the whole budget for each tile."""
-    posterior = Posterior(sample, settings.priors[shared.prior])
+    posterior = Posterior(sample, movie.with_step(settings, shared.step).priors[shared.prior])
     prior = posterior.prior
     prior.given_weight = shared.weight
     prior.weight.fill_(shared.weight)
@@ -105,21 +108,19 @@ class _Job:
         sample = sample_of(scene, tiling, index, device)
         self.scene, self.index, self.level = scene, index, sample.level
         self.settings = _tile_settings(sample, shared, settings)
-        tracked: Any = settings.extras.track
-        self.members = {
-            name: (f.members(scene.shape), f.shape_in(scene.shape)) for name, f in tracked.items()
-        }
 
     def outcome(self, tile: Tile, runner: Runner) -> Tree:
         if (likelihood := self.scene.part(self.index, tile.window)) is None:
             return {"warnings": ["It has no data, and is NaN."], "converged": True, "gradients": 0}
         likelihood = placed(likelihood, runner.device)
         likelihood.level = self.level  # so that the weight means the same in every tile
-        shares = {"flux": Share(tile, None, ())} | {
-            n: Share(tile, *m) for n, m in self.members.items()
+        extras, weights = self.settings.extras, torch.from_numpy(tile.weights())
+        regions = {
+            n: one.in_tile(tile.place, tile.own, weights) for n, one in extras.regions.items()
         }
+        shares: dict[str, Function] = {"flux": Share(tile)} | {n: regions[n] for n in extras.track}
         small = self.scene.count * math.prod(self.scene.shape) <= MOST_FOR_HISTOGRAMS
-        extras = replace(self.settings.extras, track=shares)
+        extras = replace(extras, track=shares, regions=regions)
         result = solve(likelihood, replace(self.settings, extras=extras), runner)
         notes = (
             likelihood.cautions() * bool(likelihood.counts.any())
@@ -136,9 +137,8 @@ class _Job:
             "maps": {name: getattr(result, name)[tile.own].float() for name in MAPS},
             "histogram": {name: v[tile.own] for name, v in result.histogram.items() if small},
             "traces": result.traces,
-            "present": {
-                n: [s.present.tolist()] for n, s in shares.items() if s.present is not None
-            },
+            "photometry": result.photometry,
+            "present": {name: [one.present.tolist()] for name, one in regions.items()},
             "warnings": notes + ([] if check.ok else [fit.advice(check)]),
             "converged": result.converged,
             "gradients": result.gradients,
@@ -195,6 +195,9 @@ def solve_in_tiles(
         details=first["details"]
         | ({"frames": [one["details"] for one in reports]} if framed else {}),
         traces=stacked_traces([one["traces"] for one in reports]) if framed else first["traces"],
+        photometry=stacked_photometry([one["photometry"] for one in reports])
+        if framed
+        else first["photometry"],
         histogram={name: values[pick] for name, values in canvas.histogram.items()},
     )
 
@@ -263,6 +266,11 @@ def _image(
         "converged": shared.settled and all(one["converged"] for one in outcomes),
         "warnings": ["The prior's weight had not settled."] * (not shared.settled) + notes,
         "traces": joined_traces(outcomes, means),  # type: ignore[arg-type]
+        "photometry": {
+            key: sums
+            for key, regions in settings.extras.regions.items()
+            if (sums := joined_photometry(outcomes, tiles, key, regions, scene.shape[0]))
+        },
         "details": worst
         | {
             "scores": shared.scores,

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .. import weights
+from ..loop import view
 from ..loop.network import ORDERS, WIDTHS, LoopNetwork
 from ..loop.problem import total
 from ..loop.smoothing import SCALES, noise_gain, smooth
@@ -76,14 +77,17 @@ class PoissonNetwork(nn.Module):
 
 
 def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
-    """Whichever the file holds, for images or for volumes."""
+    """Whichever the file holds, for images, volumes or movies."""
     from safetensors import SafetensorError, safe_open
 
     try:
         with safe_open(path, "pt") as file:
-            axes = len(file.get_slice("head.weight").get_shape()) - 2
-            kind = LoopNetwork if "traits.weight" in file.keys() else PoissonNetwork  # noqa: SIM118
-        network = weights.load(lambda: kind(axes), path)
+            shape, names = file.get_slice("head.weight").get_shape(), file.keys()
+        axes = len(shape) - 2
+        timed, looped = shape[1] > view.FEATURES * 2**axes, "traits.weight" in names
+        network: LoopNetwork | PoissonNetwork = weights.load(
+            lambda: LoopNetwork(axes, timed) if looped else PoissonNetwork(axes), path
+        )
     except (SafetensorError, RuntimeError, KeyError) as error:
         cause = str(error).splitlines()[0].rstrip(":.")
         raise ValueError(

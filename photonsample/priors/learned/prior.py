@@ -18,12 +18,13 @@ from ..loop.network import LoopNetwork
 from .network import Belief, PoissonNetwork, load_network
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
+MOVIE = "learned-movie.safetensors"
 Network = Callable[..., Any]
 
 
 @functools.cache
-def _shipped(axes: int) -> tuple[Network, dict[torch.device, Network]]:
-    return load_network(weights.shipped(FILES[axes])), {}
+def _shipped(name: str) -> tuple[Network, dict[torch.device, Network]]:
+    return load_network(weights.shipped(name)), {}
 
 
 class Learned(Prior):
@@ -39,6 +40,7 @@ class Learned(Prior):
     """
 
     extra_memory = 320
+    timed = False  # whether the first axis is time
     remedy = "Check the network's mean and variance, or use an explicit prior."
 
     def __init__(
@@ -65,12 +67,13 @@ class Learned(Prior):
         return self.held is None or isinstance(self.held[0], LoopNetwork)
 
     @staticmethod
-    def suits(shape: tuple[int, ...]) -> bool:
+    def suits(shape: tuple[int, ...], timed: bool = False) -> bool:
         """Whether the shipped networks were trained on anything like this shape."""
-        return len(shape) in FILES and min(shape[-2:]) >= 8 and shape[0] >= 4
+        return len(shape) in FILES and min(shape[-2:]) >= 8 and (timed or shape[0] >= 4)
 
     def settings(self) -> dict[str, object]:
-        return super().settings() | {"network": self.source, "exposure": self.exposure}
+        own = {"network": self.source, "exposure": self.exposure}
+        return super().settings() | own | ({"movie": True} if self.timed else {})
 
     def tensors(self) -> list[Tensor]:
         return weights_of(self.held[0]) if self.held else []
@@ -82,9 +85,15 @@ class Learned(Prior):
                 f"learned works on images and volumes, not shape {likelihood.shape}. "
                 'Use prior="auto-tv".'
             )
-        self.held = self.held or _shipped(axes)
+        self.held = self.held or _shipped(MOVIE if self.timed else FILES[axes])
         if isinstance(network := self.held[0], LoopNetwork | PoissonNetwork):
-            if network.axes != axes:
+            if getattr(network, "timed", False) != self.timed:
+                raise ValueError(
+                    "The network is not one for movies. Pass frames=True in place of movie=True."
+                    if self.timed
+                    else "The network is for movies. Pass movie=True."
+                )
+            if network.axes != axes - self.timed:
                 raise ValueError(
                     f"The network is for {network.axes} axes, but the image has shape "
                     f"{likelihood.shape}. For a stack of images, pass frames=True."
@@ -113,7 +122,7 @@ class Learned(Prior):
 
     @torch.no_grad()
     def believe(self, counts: Tensor, turn: int) -> Belief:
-        """What a Poisson denoiser says of counts shaped (batch, *image), in one of eight `turns`."""
+        """What a Poisson denoiser says of counts (batch, *image), in one of eight `turns`."""
         network = self.network_on(counts.device)
         if isinstance(network, PoissonNetwork):
             belief = network(turns.turned(counts, turn).contiguous())

@@ -10,6 +10,7 @@ from torch.nn import functional
 from ...support import threads
 from .. import turns
 from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
+from . import time
 from .problem import WAVES
 from .smoothing import SCALES, noise_gain
 from .view import FEATURES, View
@@ -40,7 +41,7 @@ class Belief(NamedTuple):
     def sizes(self) -> list[Tensor]:
         """The std, on each of `update.SCALES`, of the error that the data may correct."""
         noise, mean = self._noise(self.mean), self.mean.detach()
-        small, large = (self.fine[:, 10:].clamp(-8, 6) - 1).exp().unbind(1)
+        small, large = (self.fine[:, 10:12].clamp(-8, 6) - 1).exp().unbind(1)
         wide = self._at_pixels((self.coarse[:, 5:7].clamp(-8, 6) - 2.5).exp())
         white = mean * (noise * small + 0.2 * self.view.contrast * large)
         return [white, *(wide * (mean * noise)[:, None]).unbind(1)]
@@ -68,17 +69,23 @@ class LoopNetwork(nn.Module):
     It is therefore sensible far outside the range of the training.
     """
 
-    def __init__(self, axes: int = 2) -> None:
+    def __init__(self, axes: int = 2, timed: bool = False) -> None:
+        """One that is `timed` is for movies, and has further inputs and copies to blend."""
         super().__init__()
-        self.axes, widths, block = axes, WIDTHS[axes], 2**axes
-        self.head = CONVOLUTIONS[axes](FEATURES * block, widths[0], 1)
+        self.axes, self.timed, widths, block = axes, timed, WIDTHS[axes], 2**axes
+        self.head = CONVOLUTIONS[axes]((FEATURES + timed * time.FEATURES) * block, widths[0], 1)
         self.traits = nn.Linear(axes * (len(WAVES) + 1) + 1, widths[0], bias=False)
         self.body = Level(*widths, axes=axes, deep=True)
-        self.tail = CONVOLUTIONS[axes](widths[0], FINE * block + COARSE, 1)
+        self.tail = CONVOLUTIONS[axes](widths[0], (FINE + timed * time.COPIES) * block + COARSE, 1)
         self.unfold = Unfold()
 
     def _convolve(self, hidden: Tensor, bias: Tensor) -> Tensor:
-        """Halve the longest axis until a part is small enough."""
+        """Halve the batch, and then the longest axis, until a part is small enough."""
+        if len(hidden) > 1 and hidden[:, 0].numel() * 2**self.axes > MOST_PIXELS / 8:
+            pairs = zip(
+                hidden.chunk(2), bias.expand(len(hidden), *bias.shape[1:]).chunk(2), strict=True
+            )
+            return torch.cat([self._convolve(*pair) for pair in pairs])
         size, axis = max((hidden.shape[axis], axis) for axis in range(-self.axes, 0))
         half, halo = math.ceil(size / 16) * 8, HALO[self.axes]
         if hidden[0, 0].numel() * 2**self.axes <= MOST_PIXELS or size < 4 * halo:
@@ -95,7 +102,7 @@ class LoopNetwork(nn.Module):
             traits = torch.cat([traits[:, :-2], traits[:, -2:].flip(1)], 1)
         traits = torch.cat([1 - traits[..., :-1], traits[..., -1:]], -1).flatten(1)
         traits = functional.pad(traits, (0, 1), value=index / (index + 1))
-        bias = self.traits(traits.to(dtype)).view(len(like), -1, *[1] * self.axes)
+        bias = self.traits(traits.to(dtype)).view(len(traits), -1, *[1] * self.axes)
         features = torch.stack([feature.to(dtype) for feature in view.features], 1)
         hidden = fold(turns.turned(even(features), turn))
         outputs = threads.shared(lambda x: self._convolve(x, bias), hidden)
@@ -106,7 +113,7 @@ class LoopNetwork(nn.Module):
     def forward(self, view: View, traits: Tensor, index: int) -> Belief:
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""
         fine, coarse = self._outputs(view, traits, index)
-        odds = torch.cat([fine[:, :5], fine[:, 7:9]], 1).clamp(-30, 30).exp()
+        odds = torch.cat([fine[:, :5], fine[:, 7:9], fine[:, FINE:]], 1).clamp(-30, 30).exp()
         blend = (odds * torch.stack(view.copies, 1)).sum(1) / odds.sum(1)
         whole = (blend + view.hidden).clamp_min(0)
         change = fine[:, 5] * (1 + whole).rsqrt() + fine[:, 9] * view.contrast

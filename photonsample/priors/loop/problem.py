@@ -27,6 +27,7 @@ class Problem:
     `linearise(signal)` gives the score and the information of each data pixel, where the signal
     is operator(x). `shift` is the background that would be as noisy as all but the image's own
     photons. `correlation`, shaped (batch, axes), is that of the noise in neighbouring pixels.
+    If it is `timed`, the batch is the frames of one movie.
     """
 
     def __init__(
@@ -36,7 +37,9 @@ class Problem:
         shift: Tensor,
         flat: Tensor,
         correlation: Tensor,
+        timed: bool = False,
     ) -> None:
+        self.timed, self.pixels = timed, flat.numel() if timed else flat[0].numel()
         self.operator, self.linearise, self.shift = operator, linearise, shift
         self.axes, self.blurred = flat.ndim - 1, not operator.pixelwise
         self.reach = self.signal(torch.ones_like(flat))
@@ -45,20 +48,28 @@ class Problem:
         self.traits = torch.cat([self._passband(trials, flat), correlation[..., None]], -1)
 
     @classmethod
-    def of(cls, likelihood: Likelihood) -> Self:
-        """A batch of one. The noise's correlation is that of a camera that shares its grid."""
+    def of(cls, likelihood: Likelihood, timed: bool = False) -> Self:
+        """One image or movie. The noise's correlation is that of a camera that shares its grid."""
         offset, least = likelihood.offset, 0.01 * likelihood.least + TINY
 
         def linearise(signal: Tensor) -> tuple[Tensor, Tensor]:
             return likelihood.linearised((signal + offset).clamp_min_(least))
 
-        flat = offset.new_full((1, *likelihood.shape), likelihood.level)
+        flat = offset.new_full((1, *likelihood.shape)[timed:], likelihood.level)
         camera = getattr(likelihood, "calibration", None)
-        linked = (
-            camera.correlation if camera and likelihood.counts.shape == likelihood.shape else ()
-        )
-        correlation = flat.new_tensor([[0, 0, 0, *linked][1 - flat.ndim :]])
-        return cls(likelihood.operator, linearise, likelihood.clutter() + least, flat, correlation)
+        same = camera and likelihood.counts.shape == likelihood.shape
+        linked = [0, 0, 0, *(camera.correlation if camera and same else ())][1 - flat.ndim :]
+        shift = likelihood.clutter() + least
+        return cls(likelihood.operator, linearise, shift, flat, flat.new_tensor([linked]), timed)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum for each image, or for all of a movie, shaped to multiply the batch."""
+        sums = values.sum() if self.timed else values.flatten(1).sum(1)
+        return sums.view(-1, *[1] * self.axes)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The same for the mean of an image."""
+        return self.total(x) / self.pixels
 
     def signal(self, x: Tensor) -> Tensor:
         """operator(x), which an FFT's round-off can leave a little below zero."""
@@ -75,7 +86,7 @@ class Problem:
         trials = information * (signal + self.shift)
         weight = self.back(trials * self.reach)
         change = self.operator.adjoint(score * (signal + self.shift))
-        least = 1e-3 * total(weight, flat) / flat[0].numel() + TINY
+        least = 1e-3 * self.mean(weight) + TINY
         pooled = smooth(change, 2.0, self.axes) / (smooth(weight, 2.0, self.axes) + least)
         return (flat + pooled).maximum(0.05 * flat), flat + change / (weight + least), trials
 
@@ -83,15 +94,15 @@ class Problem:
         """The share of white noise's variance that survives being back-projected."""
         if not self.blurred:
             return flat.new_ones(())
-        signs = torch.empty(trials.shape[1:], device="cpu")
+        signs = torch.empty(trials.shape[not self.timed :], device="cpu")
         signs = signs.normal_(generator=torch.Generator().manual_seed(0)).sign_().to(trials)
         noise = self.operator.adjoint(trials.sqrt() * signs)
-        return total(noise.square(), flat) / total(self.back(trials * self.reach), flat)
+        return self.total(noise.square()) / self.total(self.back(trials * self.reach))
 
     def _passband(self, trials: Tensor, flat: Tensor) -> Tensor:
         """How much of a wave along each axis reaches the data: (batch, axes, waves)."""
-        shares = flat.new_ones(len(flat), self.axes, len(WAVES))
-        whole = (trials * self.reach.square()).flatten(1).sum(1)
+        shares = flat.new_ones(1 if self.timed else len(flat), self.axes, len(WAVES))
+        whole = self.total(trials * self.reach.square()).flatten()
         for axis, size in enumerate(flat.shape[1:] if self.blurred else ()):
             places = (torch.arange(size, device=flat.device) + 0.5).to(flat)
             for index, frequency in enumerate(WAVES):
@@ -100,5 +111,5 @@ class Problem:
                 wave = (places * (2 * math.pi * periods / size)).cos() * 2**0.5
                 wave = wave.view(-1, *[1] * (self.axes - 1 - axis)).expand_as(flat)
                 power = trials * self.operator.forward(wave.contiguous()).square()
-                shares[:, axis, index] = power.flatten(1).sum(1) / whole
+                shares[:, axis, index] = self.total(power).flatten() / whole
         return shares.sqrt_().clamp_max_(1)

@@ -37,19 +37,21 @@ def _bands(
     return [(at, rows.to(device, dtype)) for at, rows in bands]
 
 
-def smooth(x: Tensor, width: float, axes: int) -> Tensor:
-    """Convolve the last `axes` with a Gaussian of std `width`.
+def smooth_along(x: Tensor, width: float, axis: int) -> Tensor:
+    """Convolve one axis with a Gaussian of std `width`."""
+    shape, axis = x.shape, axis % x.ndim - x.ndim
+    bands = _bands(shape[axis], width, x.device, x.dtype)
+    if axis == -1:
+        parts = [x.narrow(-1, at, rows.shape[1]) @ rows.T for at, rows in bands]
+    else:
+        parts = [rows @ x.flatten(axis + 1).narrow(-2, at, rows.shape[1]) for at, rows in bands]
+    return (torch.cat(parts, max(axis, -2)) if len(parts) > 1 else parts[0]).view(shape)
 
-    It is a symmetric map that keeps sums and means.
-    """
-    shape = x.shape
+
+def smooth(x: Tensor, width: float, axes: int) -> Tensor:
+    """The same for the last `axes`. It is a symmetric map that keeps sums and means."""
     for axis in range(-1, -axes - 1 if width else -1, -1):
-        bands = _bands(shape[axis], width, x.device, x.dtype)
-        if axis == -1:
-            parts = [x.narrow(-1, at, rows.shape[1]) @ rows.T for at, rows in bands]
-        else:
-            parts = [rows @ x.flatten(axis + 1).narrow(-2, at, rows.shape[1]) for at, rows in bands]
-        x = (torch.cat(parts, max(axis, -2)) if len(parts) > 1 else parts[0]).view(shape)
+        x = smooth_along(x, width, axis)
     return x
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import update
 from .network import LoopNetwork
-from .problem import Problem, total
+from .problem import Problem
 from .rounds import State, advance, rounds_for
 from .smoothing import SCALES
 
@@ -36,33 +36,48 @@ class Solution:
         self.covariance = update.Covariance(belief.spread(self.mean), SCALES[problem.axes])
         signal = problem.signal(self.mean)
         self.pull = problem.linearise(signal)[1] * signal
-        self.precision = total(self.pull * signal, self.mean) + 1  # of the overall brightness
+        self.precision = problem.total(self.pull * signal) + 1  # of the overall brightness
 
     def _scaled(self, x: Tensor) -> Tensor:
         """With the overall brightness that the data asks for.
 
         Over a million pixels, the network's least bias would be many stds of the total.
         """
-        signal = self.problem.signal(x)
+        signal, total = self.problem.signal(x), self.problem.total
         score, information = self.problem.linearise(signal)
-        step = total(score * signal, x) / (total(information * signal.square(), x) + 1)
+        step = total(score * signal) / (total(information * signal.square()) + 1)
         return x * (1 + step.clamp(-0.8, 4))
 
     def samples(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """Independent ones, a batch at a time. The prior has no say in their overall brightness."""
-        problem, x, most = self.problem, self.mean, max(BATCH // self.mean.numel(), 1)
+        """Independent ones. The prior has no say in their overall brightness."""
+        problem, x = self.problem, self.mean
+        most = 1 if problem.timed else max(BATCH // x.numel(), 1)
         for size in [most] * (count // most) + [count % most] * bool(count % most):
-            error = update.errors(problem, x, self.covariance, size, generator)
+            error = update.errors(problem, x, self.covariance, size * len(x), generator)
             drawn = update.skewed(x, error, self.std)
             noise = x.new_empty(size, *self.precision.shape[1:]).normal_(generator=generator)
-            surplus = total(self.pull * problem.operator.forward(drawn - x), x) / self.precision
-            yield drawn * ((noise * self.precision.rsqrt()).exp() / (1 + surplus).clamp_min(0.1))
+            change = problem.total(self.pull * problem.operator.forward(drawn - x))
+            surplus = (1 + change / self.precision).clamp_min(0.1)
+            drawn = drawn * ((noise * self.precision.rsqrt()).exp() / surplus)
+            yield from [drawn] if problem.timed else drawn
+
+    def covariance_of(self, weights: Tensor) -> Tensor:
+        """That of each pixel with a weighted sum, before the overall brightness is set free."""
+        return update.covariance_of(self.problem, self.mean, self.covariance, weights)
+
+    def freed(self, matrix: Tensor, sums: Callable[[Tensor], Tensor]) -> Tensor:
+        """The covariance matrix of some sums, from what it is before that."""
+        back = self.problem.operator.adjoint(self.pull)
+        linked = self.covariance_of(back)
+        share, cross = sums(self.mean) / float(self.precision), sums(linked)
+        whole = float(self.problem.total(back * linked).clamp_min(0) + self.precision)
+        return matrix - share.outer(cross) - cross.outer(share) + whole * share.outer(share)
 
     def std_of(self, weights: Tensor) -> float:
         """Of the samples' sum with these weights, worked out with no sampling."""
-        problem, light = self.problem, total(weights * self.mean, self.mean)
+        problem, light = self.problem, self.problem.total(weights * self.mean)
         rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
         variance = light.square() / self.precision
         if float((rest * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
-            variance = variance + update.variance(problem, self.mean, self.covariance, rest)
+            variance = variance + problem.total(rest * self.covariance_of(rest)).clamp_min(0)
         return float(variance.sqrt())

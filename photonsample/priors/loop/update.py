@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .network import positive
-from .problem import Problem, total
+from .problem import Problem
 from .smoothing import noise_gain, smooth
 
 SCALES = {2: (0.0, 1.2, 4.0), 3: (0.0, 1.0, 2.5)}  # of Gaussians, in pixels
@@ -100,13 +100,13 @@ def errors(
     return field + solve(problem, covariance, weight, noise - seen)[1]
 
 
-def variance(problem: Problem, x: Tensor, covariance: Covariance, weights: Tensor) -> Tensor:
-    """Of the sum of `errors` with these weights."""
+def covariance_of(problem: Problem, x: Tensor, covariance: Covariance, weights: Tensor) -> Tensor:
+    """That of each pixel of `errors` with their sum by these weights."""
     operator, weight = problem.operator, problem.linearise(problem.signal(x))[1].sqrt()
     spread = covariance(weights)
     z, change = solve(problem, covariance, weight, weight * operator.forward(spread))
-    left = (weights - operator.adjoint(weight * z)) * (spread - change)
-    return total(z.square(), x) + total(left, x).clamp_min(0)
+    left = spread - change
+    return left + solve(problem, covariance, weight, z - weight * operator.forward(left))[1]
 
 
 def skewed(x: Tensor, error: Tensor, std: Tensor) -> Tensor:

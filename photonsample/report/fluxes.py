@@ -1,0 +1,76 @@
+"""From the sums over a region and its ring to the numbers that go into a paper.
+
+Each sum is taken as a multiple of a Poisson count with its mean and variance. With no blur, it is.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+RESOLVED = 0.5  # the least share of a region's own light that the data must give back to it
+TINY = 1e-300
+
+
+def significance(on: np.ndarray, off: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Of `on` counts over `ratio` times `off` counts, in stds.
+
+    It is equation 17 of Li and Ma (1983), or the binomial mid-p value where that says less.
+    """
+    total, share = on + off, ratio / (1 + ratio)
+    logs = special.rel_entr(on, share * total) + special.rel_entr(off, (1 - share) * total)
+    up = on > share * total
+    more, less, chance = (
+        np.where(up, on, off),
+        np.where(up, off, on),
+        np.where(up, share, 1 - share),
+    )
+    tail = special.betainc(more + TINY, less + 1, chance) + special.betainc(
+        more + 1, less + TINY, chance
+    )
+    exact = -special.ndtri(tail / 2)
+    return np.where(up, 1, -1) * np.minimum(np.sqrt(2 * logs.clip(0)), exact.clip(0)) + 0.0
+
+
+def columns(
+    sums: Mapping[str, np.ndarray], floor: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
+    """`sums` is from `stats.photometry.measure`. No variance is taken to be below `floor`."""
+    with np.errstate(all="ignore"):  # what cannot be measured is infinite, or NaN
+        flux, hidden, size = sums["flux"], sums["clutter"], sums["pixels"] / sums["ring_pixels"]
+        variance = np.maximum(sums["variance"], floor).clip(TINY)
+        ground, other = size * sums["ring_flux"], size**2 * sums["ring_variance"].clip(TINY)
+        # Under a blur, light that is wrongly taken from the ring goes to the region.
+        linked = (1 - 2 * size * sums["covariance"] / (variance + other)).clip(0.5, 2)
+        unit = variance / (sums["posterior"] + hidden).clip(TINY)
+        ring_unit = other / (size * sums["ring_posterior"] + hidden)
+        count, net = (flux + hidden).clip(0) / unit, flux - ground
+        std, tail = unit * np.sqrt(count.clip(1)), (1 - level) / 2
+        low, high = (unit * (special.gammaincinv(count + 0.5, p) - count) for p in (tail, 1 - tail))
+        low = np.where(count < 0.5, -unit * count, low)
+
+        unit, ring_unit = unit * linked, ring_unit * linked
+        on, off = (flux + hidden).clip(0) / unit, (ground + hidden).clip(0) / ring_unit
+        net_std = np.sqrt(unit**2 * on.clip(1) + ring_unit**2 * off)
+        above = np.hypot(
+            unit * (special.gammaincinv(on + 1, level) - on),
+            ring_unit * (off - special.gammaincinv(off + TINY, 1 - level)),
+        )
+
+        returned = sums["response"] / sums["pixels"]
+        doubt = np.where(returned > 1e-3, np.maximum(RESOLVED / returned, 1), np.inf)
+        lost = np.nan_to_num((doubt - 1) * np.abs(net))
+
+        def widened(error: np.ndarray) -> np.ndarray:
+            return np.where(np.isinf(doubt), np.inf, np.hypot(doubt * error, lost))
+
+        return {
+            "flux": flux,
+            "std": widened(std),
+            "low": flux - widened(low),
+            "high": flux + widened(high),
+            "net": net,
+            "net_std": widened(net_std),
+            "significance": significance(on, off, ring_unit / unit) * np.isfinite(doubt),
+            "upper_limit": net.clip(0) + widened(above),
+        }

@@ -1,0 +1,127 @@
+"""Sums over regions with the prior's pull taken out. docs/method.md has the formulas."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..likelihoods import Geometric, Likelihood
+from ..operators import Blur, Linear, Matrix
+from ..support.archive import Tree
+from ..support.copies import clone
+from .apertures import Apertures
+
+STEPS = {"local": 3, "global": 16}  # of Chebyshev's iteration, by the kind of operator
+PROBES = {"local": 8, "global": 32}
+UNSEEN = 0.01  # of the mean exposure
+LINKED = 5.0  # pixels; the posterior's errors count as unrelated well beyond this
+
+
+def _kind(likelihood: Likelihood) -> str:
+    parts = likelihood.operator.modules()
+    return "global" if any(isinstance(part, Matrix | Linear) for part in parts) else "local"
+
+
+def probes_for(likelihood: Likelihood, apertures: Apertures) -> Tensor:
+    """`Apertures.probes`, for errors that are linked as far as this operator links them."""
+    blurs = [part.core() for part in likelihood.operator.modules() if isinstance(part, Blur)]
+    width = max((float(psf.sum() / psf.max()) ** (1 / psf.ndim) for psf in blurs), default=0)
+    kind = _kind(likelihood)
+    reach = 2 * LINKED + 2 * width if kind == "local" else math.inf
+    return torch.from_numpy(apertures.probes(reach, PROBES[kind]))
+
+
+def _as_counts(part: Likelihood, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each data pixel's exposure, its excess over the image's light, its clutter and its rate."""
+    bare, clutter = part.bare_rate(mean), part.clutter()
+    rate, whole = bare.clamp_min(part.least), clone(part)
+    whole.ceiling = None
+    level, information = rate - part.offset + clutter, whole.linearised(rate)[1]
+    if isinstance(part, Geometric):  # a wait is the outcome, so it must not also be the weight
+        information = information * part.counts / part.expected(rate).clamp_min(1e-30)
+    weight = information * level
+    excess = part.linearised(rate)[0] * level + weight * (rate - bare)
+    if part.full is not None:  # a lower bound cannot give the flux
+        known = ~part.full if part.low is None else ~part.full | part.low
+        weight, excess = weight * known, excess * known
+    return weight, excess, clutter.expand_as(weight), level
+
+
+class _Inverse:
+    """A rough inverse of H = Aᵀ W A. It is exact on broad features, and gives up the finest."""
+
+    def __init__(self, likelihood: Likelihood, weight: Tensor) -> None:
+        self.operator, self.weight = likelihood.operator, weight
+        rows = self.normal(weight.new_ones(likelihood.shape))
+        self.seen = rows > UNSEEN * rows.mean()
+        self.inverse = 1 / rows.clamp_min(0.1 * UNSEEN * rows.mean() + 1e-30)
+        self.steps = STEPS[_kind(likelihood)] * likelihood.blurred
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(self.weight * self.operator.forward(x))
+
+    def __call__(self, left: Tensor) -> Tensor:
+        z = step = torch.zeros_like(left)
+        for k in range(self.steps):
+            step = step * ((2 * k - 1) / (2 * k + 3)) + self.inverse * left * (
+                (8 * k + 4) / (2 * k + 3)
+            )
+            z, left = z + step, left - self.normal(step)
+        return z + self.inverse * left
+
+
+class _Errors:
+    """The posterior's covariance, with the correlations that one sample shows across the image."""
+
+    def __init__(self, error: Tensor, std: Tensor, axes: int) -> None:
+        self.std, self.size = std, std.shape[-axes:]
+        unit = (error / std.clamp_min(1e-30)).clamp(-4, 4).reshape(-1, *self.size)
+        links = torch.fft.irfftn(torch.fft.rfftn(unit, self.size).abs().square().sum(0), self.size)
+        links = links / links.max().clamp_min(1e-30)
+        for axis, size in enumerate(self.size):
+            lags = torch.fft.fftfreq(size, 1 / size, device=std.device).to(std)
+            links = links * (-0.5 * (lags / LINKED) ** 2).exp().view(-1, *[1] * (axes - 1 - axis))
+        self.spectrum = torch.fft.rfftn(links).real.clamp_min(0)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        waves = torch.fft.rfftn(self.std * x, self.size) * self.spectrum
+        return self.std * torch.fft.irfftn(waves, self.size)
+
+
+def measure(
+    likelihood: Likelihood, mean: Tensor, std: Tensor, sample: Tensor, apertures: Apertures
+) -> Tree:
+    """What the table is made of, for each region and its ring. All of it adds up over tiles."""
+    each = zip(*(_as_counts(part, mean) for part in likelihood.parts()), strict=True)
+    weight, excess, clutter, level = map(likelihood.join, each)
+    solve, operator = _Inverse(likelihood, weight), likelihood.operator
+    errors = _Errors(sample - mean, std, mean.ndim - apertures.timed)
+    maps = {
+        "flux": mean + solve(operator.adjoint(excess)),
+        "posterior": mean,
+        "clutter": solve(operator.adjoint(weight * clutter)),
+        "pixels": torch.ones_like(mean),
+    }
+    regions, rings = apertures.regions, apertures.rings
+    found = {name: apertures.sums(values, regions) for name, values in maps.items()}
+    found |= {f"ring_{n}": apertures.sums(v * solve.seen, rings) for n, v in maps.items()}
+
+    def spread(w: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariance of the corrected image with its sum by w, and that sum's response."""
+        seen = operator.forward(solve(w))
+        response = operator.adjoint(weight * seen)
+        left = errors(w - response)
+        return left + solve(
+            operator.adjoint(weight * (level * seen - operator.forward(left)))
+        ), response
+
+    names = ("variance", "response", "covariance", "ring_variance", "posterior_variance")
+    found |= {name: torch.zeros_like(found["flux"]) for name in names}
+    for signs in probes_for(likelihood, apertures):
+        inner, outer = (apertures.painted(signs.numpy(), one, mean) for one in (regions, rings))
+        (own, response), around = spread(inner), spread(outer * solve.seen)[0]
+        pairs = [(own, regions), (response, regions), (around, regions)]
+        pairs += [(around * solve.seen, rings), (errors(inner), regions)]
+        for name, (values, groups) in zip(names, pairs, strict=True):
+            found[name] += signs.to(mean.device) * apertures.sums(values, groups, 0.5)
+    return found
