@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from .inference.optimum import map_estimate
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .priors import TV, Learned, PnP, Prior, SmoothTV, load_denoiser, register_prior
     from .report import Regions, plot_analysis, plot_summary
     from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic
+    from .training.adapt import adapt
 
 # Names load on first use, so that the command line can answer --help without importing PyTorch.
 _MODULES = {
@@ -35,13 +36,14 @@ _MODULES = {
     "inference.result": ["Result"],
     "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic"],
     "inference.pilots": ["compare"],
+    "training.adapt": ["adapt"],
 }
 __all__ = [
     "MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "TV", "Bin", "Binomial", "Blur", "Camera",
     "Exposure", "Geometric", "Joint", "Kinetic", "Learned", "Linear", "Mask", "Matrix", "PnP",
-    "Poisson", "Posterior", "Prior", "Regions", "Resample", "Result", "SmoothTV", "calibrate",
-    "compare", "fit_blur", "load_denoiser", "make_blur", "map_estimate", "plot_analysis",
-    "plot_summary", "read_image", "reconstruct", "register_prior",
+    "Poisson", "Posterior", "Prior", "Regions", "Resample", "Result", "SmoothTV", "adapt",
+    "calibrate", "compare", "fit_blur", "load_denoiser", "make_blur", "map_estimate",
+    "plot_analysis", "plot_summary", "read_image", "reconstruct", "register_prior",
 ]  # fmt: skip
 
 

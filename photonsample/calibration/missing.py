@@ -132,9 +132,9 @@ def _apart(data: np.ndarray) -> Iterator[Constant]:
     steps = np.abs(np.diff(others[..., :: data.shape[-2] // 64 + 1, :]))
     steps = steps[np.isfinite(steps)]
     crowded = (np.isfinite(others[..., 1:]) & np.isfinite(others[..., :-1])).sum()
-    if len(steps) and crowded > 0.8 * np.isfinite(others).sum():
-        if np.fmin.reduce(others, None) - lowest > 5 * np.median(steps) > 0:
-            yield Constant(float(lowest), data == lowest)
+    dense = len(steps) and crowded > 0.8 * np.isfinite(others).sum()
+    if dense and np.fmin.reduce(others, None) - lowest > 5 * np.median(steps) > 0:
+        yield Constant(float(lowest), data == lowest)
 
 
 def _abrupt(data: np.ndarray, area: Constant) -> bool:

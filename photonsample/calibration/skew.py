@@ -17,7 +17,7 @@ class Skew(NamedTuple):
     error: float
 
     def slope(self, excess: float, stds: float = 0.0) -> float:
-        """What the line's slope would be with no read noise. Read noise makes the true one higher."""
+        """What the line's slope would be with no read noise, which makes the true one higher."""
         return (self.third + stds * self.error) / self.variance / (2 - 1 / excess)
 
 

@@ -102,7 +102,8 @@ class Transfer:
         elif line.error > SHAKY:
             low, high = (line.slope / self.excess * (1 + k * line.error) for k in (-3, 3))
             self.doubts.append(
-                f"The gain is only known to lie between {low:.3g} and {high:.3g}. Give it if you can."
+                f"The gain is only known to lie between {low:.3g} and {high:.3g}. Give it if you "
+                "can."
             )
         self.notes.append(
             f"The gain comes from how the noise grows with light (± {best.error:.1%})."
@@ -129,7 +130,7 @@ class Transfer:
         return float(read * (variance / (half + (half**2 + read * variance) ** 0.5 + 1e-300)) ** 2)
 
     def _is_flat(self, line: Line) -> bool:
-        """Whether the brightness varies by far more than the noise, and the variance hardly does."""
+        """Whether the brightness varies by far more than the noise, and the variance hardly."""
         dark, bright = np.quantile(self.points.level, [0.01, 0.999])
         variance = float(line.at(dark))
         growth = (line.slope + 2 * line.covariance[0, 0] ** 0.5) * (bright - dark)
@@ -142,7 +143,7 @@ class Transfer:
         if found.third > found.error / VAGUE and found.slope(self.excess) < steepest:
             low, high = found.slope(self.excess, -3) / self.excess, steepest / self.excess
             self.doubts.append(
-                "The readings are even in brightness, so the gain comes from the skew of the noise. "
+                "The readings are even in brightness, so the gain comes from the noise's skew. "
                 f"It lies between {low / 2:.3g} and {high:.3g}. Give the gain, or dark frames."
             )
             return self.points.fit(found.slope(self.excess))

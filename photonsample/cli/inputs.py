@@ -5,17 +5,19 @@ import dataclasses
 from argparse import Namespace
 from typing import Any
 
+from .. import io
 from ..instrument import Observation, Setup, observe
 from ..instrument.setup import numbers
 from ..support import memory
 from .parser import EACH
 
 SMALLEST_TILE = 64**2  # pixels
+LONG = 2**23  # pixels; a longer movie stays in its file
 
 
 def files(args: Namespace) -> list[Any]:
     """Every value that may be the name of a file that the run uses."""
-    named = [*args.data, args.checkpoint, args.regions, args.bin]
+    named = [*args.data, args.checkpoint, args.regions, args.bin, args.prior]
     return named + [value for name in EACH for value in getattr(args, name) or ()]
 
 
@@ -44,6 +46,10 @@ def _setup(args: Namespace, index: int) -> Setup:
     return Setup(**given | {"data": args.data[index]})
 
 
+def _is_long_movie(setup: Setup) -> bool:
+    return setup.stack == "movie" and io.load(setup.data, lazy=True).array.size > LONG
+
+
 def gather(args: Namespace) -> Observation:
     """Read and check the files. One that is to run in tiles stays on disk."""
     setups = [_setup(args, index) for index in range(len(args.data))]
@@ -57,7 +63,7 @@ def gather(args: Namespace) -> Observation:
         setups[0] = dataclasses.replace(setups[0], first_release=True, spacing=spacing)
     if len(setups) > 1 or setups[0].bin is not None or setups[0].upsample > 1:
         return observe(setups, chains)
-    if args.tile is None and not job.get("tiling"):
+    if args.tile is None and not job.get("tiling") and not _is_long_movie(setups[0]):
         with contextlib.suppress(MemoryError):
             return observe(setups, chains)
     memory.require(SMALLEST_TILE, chains)

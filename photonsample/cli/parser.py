@@ -22,6 +22,7 @@ examples:
   photonsample reconstruct counts.fits --psf psf.fits --regions sources.reg --out sky
   photonsample reconstruct a.fits b.fits --psf a-psf.fits --psf b-psf.fits --out both
   photonsample reconstruct spad.npy --stack sum --model binomial --out scene
+  photonsample reconstruct live.tif --stack movie --model camera --out live
 """
 # The flags that may be given once for each file of data.
 EACH = (
@@ -84,8 +85,15 @@ def build() -> argparse.ArgumentParser:
     command.add_argument(
         "--out", type=Path, metavar="DIR", required=True, help="folder for the results"
     )
-    for each in (demo, command):
-        each.add_argument("--overwrite", action="store_true", help="replace a result in DIR")
+    adapt = commands.add_parser(
+        "adapt",
+        help="fit the default's network to your own noisy images",
+        description="Fit the default's network to your own noisy images. No clean ones are needed.",
+        allow_abbrev=False,
+    )
+    _adapt_flags(adapt.add_argument)
+    for each in (demo, command, adapt):
+        each.add_argument("--overwrite", action="store_true", help="replace what --out holds")
         each.add_argument("--quiet", action="store_true", help="show no progress bar")
 
     _data_flags(_group(command, "data"))
@@ -97,11 +105,25 @@ def build() -> argparse.ArgumentParser:
     return parser
 
 
+def _adapt_flags(add: Callable[..., object]) -> None:
+    add("data", metavar="FILE", nargs="+", help="counts, or a camera's readings")
+    add("--out", type=Path, metavar="FILE", required=True, help="such as weights.safetensors")
+    add("--minutes", type=float, default=10.0, metavar="M", help="time to take (default: 10)")
+    add("--model", choices=("poisson", "camera"), help="counts (default), or readings")
+    add("--stack", choices=("volume", "frames"), help="what a 3-D file is")
+    for flag in ("--axes", "--channels", "--dark", "--device"):
+        add(flag, help="as for reconstruct")
+    for flag in ("--gain", "--offset", "--read-noise"):
+        add(flag, type=_number_or_name, help="as for reconstruct")
+    add("--excess", type=float, help="as for reconstruct")
+    add("--seed", type=int, default=0, metavar="N", help="of the training's random numbers")
+
+
 def _data_flags(add: Callable[..., object]) -> None:
     add(
         "--stack",
-        choices=("volume", "frames", "sum"),
-        help="a 3-D file is a volume, independent frames, or frames to add up "
+        choices=("volume", "movie", "frames", "sum"),
+        help="a 3-D file is a volume, a movie, independent frames, or frames to add up "
         "(default: what its metadata says)",
     )
     add("--axes", metavar="TCZYX", help="what each axis is (default: what the metadata says)")
@@ -190,7 +212,7 @@ def _optics_flags(add: Callable[..., object]) -> None:
 
 
 def _answer_flags(add: Callable[..., object]) -> None:
-    add("--regions", metavar="FILE", help="a label image or DS9 file: writes regions.csv")
+    add("--regions", metavar="FILE", help="labels, or a DS9 or CIAO file: writes regions.csv")
     add("--above", type=float, metavar="LEVEL", help="write the probability of exceeding LEVEL")
     add("--interval", type=float, metavar="0.9", help="write each pixel's interval, low and high")
 
@@ -201,7 +223,8 @@ def _method_flags(add: Callable[..., object]) -> None:
         metavar="P",
         default="auto",
         help="auto (default: the best for this data), learned (a network), auto-tv (the best of "
-        "the next four), sqrt-tv, smooth-tv, smooth-log-tv, log-tv, tv, or pnp (another network)",
+        "the next four), sqrt-tv, smooth-tv, smooth-log-tv, log-tv, tv, pnp (another network), "
+        "or a file of weights from photonsample adapt",
     )
     add("--weight", type=float, metavar="W", help="weight of a named TV prior (default: estimated)")
     add(

@@ -1,6 +1,7 @@
 """`photonsample reconstruct`: files in, a folder out."""
 
 import contextlib
+import functools
 import math
 import time
 import warnings
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from ..priors import Prior
     from ..report import Regions
 
-TABLE = "regions.csv"
+TABLE, TRACES, PREVIEW = "regions.csv", "traces.png", "preview.gif"
 
 
 def default_device() -> "torch.device":
@@ -39,6 +40,8 @@ def default_device() -> "torch.device":
 
 def report(result: "Result", seconds: float, place: Path) -> None:
     """The closing lines."""
+    from ..report.summary import effort
+
     if isinstance(result.prior, str):
         chosen = ", chosen on held-out photons" if result.details["scores"] else ""
         weight = "" if result.prior in ("pnp", "learned") else f", weight {result.weight:.4g}"
@@ -46,7 +49,11 @@ def report(result: "Result", seconds: float, place: Path) -> None:
     else:
         say(f"Priors, by frame: {', '.join(result.prior)}")
     state = "Converged" if result.converged else "NOT converged"
-    say(f"{state} after {result.gradients:,} gradients, in {seconds:.1f} s (seed {result.seed})")
+    say(f"{state} after {effort(result)}, in {seconds:.1f} s (seed {result.seed})")
+    found = result.details.get("diagnostics", {})
+    if result.converged and found.get("restless_pixels"):
+        where = tuple(found["most_restless"])
+        say(f"{found['restless_pixels']} pixel(s) had not settled, the worst at {where}")
     say(f"Wrote the mean, std, summary.png and result.npz to {place}")
 
 
@@ -54,6 +61,13 @@ def _prior(args: Namespace, spacing: tuple[float, ...] | None) -> tuple["str | P
     """The `prior` and `spacing` arguments."""
     from ..priors import PRIORS, WEIGHTED
 
+    named = args.prior in (*PRIORS, "auto", "auto-tv")
+    if (
+        args.weight is None
+        and not named
+        and (Path(args.prior).is_file() or Path(args.prior).suffix)
+    ):
+        return ps.Learned(args.prior), None
     if args.weight is None:
         return args.prior, None if args.prior == "pnp" else spacing
     if args.prior not in WEIGHTED:
@@ -72,6 +86,8 @@ def _requested(args: Namespace) -> list[str]:
         "high": args.interval,
         "probability": args.above,
         TABLE: args.regions,
+        TRACES: args.regions if args.stack == "movie" else None,
+        PREVIEW: args.stack if args.stack == "movie" else None,
     }
     return [name for name, flag in names.items() if flag is not None]
 
@@ -127,6 +143,7 @@ def run(args: Namespace) -> None:
             device,
             not args.quiet,
             frames=given.frames,
+            movie=given.layout.timed,
             spacing=spacing,
             track={"regions": regions} if regions else None,
             compile=args.compile,
@@ -136,16 +153,17 @@ def run(args: Namespace) -> None:
         )
     seconds = time.monotonic() - begun
     if result._writes:
-        tables = {TABLE: partial(_write_table, regions, result, given, args)} if regions else {}
-        files = outputs.Outputs(
-            like, partial(_figure, result, given, args), _images(result, given, args), tables
-        )
+        figure = partial(_figure, result, given, regions, args)
+        further = _further(result, given, regions)
+        files = outputs.Outputs(like, figure, _images(result, given, args), further)
         settings = inputs.settings(args) | {"device": str(device), "notes": notes}
         outputs.write(args.out, result, files, settings, check)
     report(result, seconds, args.out)
 
 
-def _figure(result: "Result", given: Observation, args: Namespace) -> Any:
+def _figure(
+    result: "Result", given: Observation, regions: "Regions | None", args: Namespace
+) -> Any:
     from ..inference.tiles import Scene
     from ..inference.tiles.layout import SAMPLE
 
@@ -166,8 +184,11 @@ def _figure(result: "Result", given: Observation, args: Namespace) -> Any:
         result = replace(result, mean=result.mean[index], std=result.std[index])
         if part.shape != data.shape:
             title += f", from {tuple(piece.start for piece in middle)}"
+        regions = regions if part.shape[-2:] == data.shape[-2:] else None
         data, wcs = [part] * data.count if given.frames else part, wcs and wcs[middle[-2:]]
-    return ps.plot_summary(result, data, None, title, origin, wcs=wcs, spacing=spacing)
+    return ps.plot_summary(
+        result, data, None, title, origin, wcs=wcs, spacing=spacing, regions=regions
+    )
 
 
 def _images(
@@ -186,14 +207,51 @@ def _images(
     return {name: partial(laid_out, make) for name, make in maps.items()}
 
 
-def _write_table(
-    regions: "Regions", result: "Result", given: Observation, args: Namespace, path: Path
-) -> None:
+def _further(
+    result: "Result", given: Observation, regions: "Regions | None"
+) -> dict[str, Callable[[Path], None]]:
+    """The writers of the table and of a movie's pictures, by the names of their files."""
+    from ..report import traces
     from ..report.regions import write_table
 
-    rows = regions.table(result)
-    for column, letter in (("time", "T"), ("channel", "C")):
-        if any(given.layout.axes[axis] == letter for axis in given.layout.apart):
-            indices = given.layout.indices(letter)
-            rows = [row | {column: indices[row["frame"]]} for row in rows]
-    write_table(path, rows)
+    writers: dict[str, Callable[[Path], None]] = {}
+    if regions:
+        rows = functools.cache(partial(_rows, regions, result, given))
+        writers[TABLE] = lambda path: write_table(path, rows())
+    if regions and given.layout.timed:
+        writers[TRACES] = lambda path: traces.plot_traces(rows()).savefig(path)
+    if given.layout.timed:
+        mean = (result.mean[0] if given.frames else result.mean).cpu()
+        flipped = given.source.format == "fits"
+        writers[PREVIEW] = lambda path: traces.animate(path, partial(_frame, given), mean, flipped)
+    return writers
+
+
+def _frame(given: Observation, index: int) -> np.ndarray:
+    """One frame of the first movie's data, in about the image's units."""
+    from ..inference.tiles import Scene
+
+    data = given.likelihood[0] if isinstance(given.likelihood, list) else given.likelihood
+    if isinstance(data, Scene):
+        part, index = data.read(0, ([slice(index, index + 1)], [slice(None)], [slice(None)])), 0
+        if part is None:
+            return np.zeros(given.shape[1:])
+        data = part
+    data = data.parts()[0]
+    counts, trials = (x.expand_as(data.counts)[index] for x in (data.counts, data.trials))
+    return (counts / trials.clamp_min(1)).cpu().numpy()
+
+
+def _rows(regions: "Regions", result: "Result", given: Observation) -> list[dict[str, Any]]:
+    rows, layout = regions.table(result), given.layout
+    for column, letter in (("time", "T"), ("channel", "C"), ("slice", "Z")):
+        if any(layout.axes[axis] == letter for axis in layout.apart) and (
+            layout.timed or letter != "Z"
+        ):
+            indices = layout.indices(letter)
+            rows = [
+                row | {column: indices[row["movie" if layout.timed else "frame"]]} for row in rows
+            ]
+    if layout.timed and (picked := layout.picks.get(layout.image[0])):
+        rows = [row | {"time": picked[row["frame"]]} for row in rows]
+    return rows

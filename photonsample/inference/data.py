@@ -17,6 +17,7 @@ from ..support import checks, memory
 from ..support.archive import Tree
 from ..support.checks import Shape
 from ..support.records import to_tree
+from ..support.windows import channels_last
 from .frames import as_frames, stack
 from .movie import check as check_movie
 from .result import Result
@@ -135,4 +136,9 @@ class Data:
     def cautions(self) -> list[str]:
         """What the user should know about the data. Tiles say it for themselves."""
         notes = [] if self.tiling else [note for one in self.given for note in one.cautions()]
+        if channels_last(shape := self.given[0].shape if self.given else ()):
+            notes.append(
+                f"The data has shape {shape}. If its last axis holds channels, they have been "
+                "mixed: move that axis to the front, and pass frames=True."
+            )
         return list(dict.fromkeys(notes))

@@ -45,7 +45,9 @@ def stack(frames: list[Result]) -> Result:
     """Maps gain a first axis, and the prior and the weight become lists."""
     first = frames[0]
     instrument: dict[str, object] = {
-        key: first.details[key] for key in ("model", "camera", "psf") if key in first.details
+        key: first.details[key]
+        for key in ("model", "camera", "psf", "movie")
+        if key in first.details
     }
     samples = [frame.samples for frame in frames if frame.samples is not None]
     return Result(

@@ -38,6 +38,7 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
         warnings=notes + ([] if check.ok else [fit.advice(check)]),
         details={
             **likelihood.about(),
+            **({"movie": True} if settings.movie else {}),
             "floor": likelihood.floor,
             "level": float(posterior.scale.level),
             "prior": prior.settings(),

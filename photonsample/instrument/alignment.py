@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import io
 from ..io import sky
+from .reprojection import local_map
 from .setup import Setup, note
 
 TOLERANCE = 0.1  # pixels
@@ -15,10 +16,25 @@ TOLERANCE = 0.1  # pixels
 
 @dataclass(frozen=True)
 class Place:
-    """The size of an observation's pixels, and where its first corner is, in those of a grid."""
+    """The size of an observation's pixels, and where its first corner is, in those of a grid.
+
+    One that is turned or distorted has the `corners` of all its pixels, shaped (2, rows, columns).
+    """
 
     pixel: np.ndarray
     offset: np.ndarray
+    corners: np.ndarray | None = None
+
+    def span(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Where it starts and ends along each axis."""
+        if self.corners is None:
+            return np.array([self.offset, self.offset + self.pixel * shape])
+        return np.array([self.corners.min((1, 2)), self.corners.max((1, 2))])
+
+    def on(self, size: np.ndarray, corner: np.ndarray) -> "Place":
+        """The same, on a grid whose pixels have this size and start at this corner."""
+        corners = None if self.corners is None else ((self.corners.T - corner) / size).T
+        return Place(_tidy(self.pixel / size), _tidy((self.offset - corner) / size), corners)
 
 
 @dataclass(frozen=True)
@@ -37,8 +53,7 @@ def align(setups: Sequence[Setup], sources: Sequence[io.Image], shapes: Sequence
     shifted = any(setup.shift for setup in setups)
     pairs = zip(setups, sources, shapes, strict=True)
     places = [_place(*one, sources[0], shapes[0], shifted, i == 0) for i, one in enumerate(pairs)]
-    starts = np.array([place.offset for place in places])
-    ends = starts + [place.pixel * shape for place, shape in zip(places, shapes, strict=True)]
+    starts, ends = np.stack([p.span(shape) for p, shape in zip(places, shapes, strict=True)], 1)
     meets = (np.minimum(ends[:, None], ends) - np.maximum(starts[:, None], starts) > 0.5).all(-1)
     linked = np.linalg.matrix_power(meets, len(meets))[0]
     if not linked.all():
@@ -50,11 +65,13 @@ def align(setups: Sequence[Setup], sources: Sequence[io.Image], shapes: Sequence
     first = places[0].offset
     corner = first + np.floor((starts.min(0) - first) / size + 1e-3) * size
     shape = tuple(math.ceil(n - 1e-3) for n in (ends.max(0) - corner) / size)
-    places = [Place(_tidy(p.pixel / size), _tidy((p.offset - corner) / size)) for p in places]
-    if shape == shapes[0]:
+    places = [place.on(size, corner) for place in places]
+    if shape == shapes[0] and (size == 1).all():
         return Grid(shape, places, sources[0])
     note(f"The image has shape {shape}, and pixels {size[-1]:.3g} times the first file's in size.")
-    return Grid(shape, places, _moved(sources[0], size, corner - first))
+    if any(place.corners is not None for place in places):
+        note("The files are turned against each other. Where none has data, the prior fills in.")
+    return Grid(shape, places, _moved(sources[0], shape, size, corner - first))
 
 
 def _tidy(values: np.ndarray) -> np.ndarray:
@@ -83,7 +100,12 @@ def _place(
         return Place(pixel, offset)
     systems = [sky.wcs_of(image) for image in (source, first)]
     if None not in systems:
-        pixel[-2:], offset[-2:] = _by_wcs(setup.data, shape[-2:], *systems)
+        place = _by_wcs(setup.data, shape[-2:], *systems)
+        if place.corners is not None and len(shape) == 2:
+            return place
+        if place.corners is not None:
+            raise ValueError(f"{setup.data} is a volume that is turned against the first file.")
+        pixel[-2:], offset[-2:] = place.pixel, place.offset
     elif systems != [None, None]:
         raise ValueError("Only some of the files have sky coordinates. Give each a --shift.")
     elif np.abs(pixel * shape - first_shape).max() > TOLERANCE:
@@ -96,11 +118,14 @@ def _place(
     return Place(pixel, offset)
 
 
-def _by_wcs(name: str, shape: tuple[int, ...], own: object, first: object) -> tuple[list, list]:
+def _by_wcs(name: str, shape: tuple[int, ...], own: object, first: object) -> Place:
     from astropy.wcs.utils import pixel_to_pixel
 
+    def mapped(places: Sequence[np.ndarray]) -> np.ndarray:
+        return np.array(pixel_to_pixel(own, first, places[1] - 0.5, places[0] - 0.5))[::-1] + 0.5
+
     corners = np.meshgrid(*(np.linspace(0, n, 5) for n in shape), indexing="ij")
-    there = np.array(pixel_to_pixel(own, first, corners[1] - 0.5, corners[0] - 0.5))[::-1] + 0.5
+    there = mapped(corners)
     if (
         not np.isfinite(there).all()
         or np.abs(there).min((1, 2)).max() > 30 * max(shape) * np.ptp(there[0]) / shape[0]
@@ -110,14 +135,19 @@ def _by_wcs(name: str, shape: tuple[int, ...], own: object, first: object) -> tu
     misses = [np.polyval(line, a) - b for line, a, b in zip(lines, corners, there, strict=True)]
     finest = min(1, *(abs(line[0]) for line in lines))
     if np.abs(misses).max() > TOLERANCE * finest or min(line[0] for line in lines) <= 0:
-        raise ValueError(
-            f"{name} is rotated, flipped or distorted relative to the first file, or does not "
-            "overlap it. Bin its events onto that file's grid, or use a Matrix in Python."
-        )
-    return [line[0] for line in lines], [line[1] for line in lines]
+        every = mapped(list(np.indices(np.add(shape, 1).tolist())))
+        size = abs(np.linalg.det(local_map(every))) ** 0.5
+        return Place(np.full(2, 1.0 if abs(size - 1) < 0.02 else size), every[:, 0, 0], every)
+    return Place(*np.transpose(lines))
 
 
-def _moved(source: io.Image, size: np.ndarray, corner: np.ndarray) -> io.Image:
+def _moved(
+    source: io.Image, shape: tuple[int, ...], size: np.ndarray, corner: np.ndarray
+) -> io.Image:
+    blank = np.broadcast_to(
+        0, [dict(zip("XYZ", shape[::-1], strict=False)).get(a, 1) for a in source.axes]
+    )
+    source = replace(source, array=blank, drawn_on=(source, size, corner))
     factors = dict(zip("XYZ", size[::-1], strict=False))
     sizes = {axis: value * factors.get(axis, 1) for axis, value in source.sizes.items()}
     if source.format == "fits":

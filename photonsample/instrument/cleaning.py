@@ -39,6 +39,40 @@ def without_pedestal(psf: np.ndarray, changes: list[str]) -> np.ndarray:
     return np.asarray(psf - level)
 
 
+def without_others(psf: np.ndarray, changes: list[str]) -> np.ndarray:
+    """Leave out further beads: peaks like the main one, with dark ground between.
+
+    Only a measured PSF has them. Lobes that lie close or balance each other are the optics' own.
+    """
+    if psf.ndim < 2 or not (psf.min() < 0 or (psf % 1 == 0).all()):
+        return psf
+    soft = ndimage.gaussian_filter(psf, 0.7, mode="constant")
+    noise = max(np.sqrt(np.mean(soft.clip(max=0) ** 2) * 2), 0.5 * (psf.min() >= 0))
+    labels, count = ndimage.label(soft > max(0.04 * soft.max(), 3 * noise), np.ones([3] * psf.ndim))
+    if count < 2:
+        return psf
+    peaks = np.array(ndimage.maximum_position(soft, labels, range(1, count + 1)))
+    heights = soft[tuple(peaks.T)]
+    main = peaks[heights.argmax()]
+    reach = np.maximum(np.ptp(np.argwhere(labels == labels[tuple(main)]), axis=0), 1)
+    far = (np.abs(peaks - main) / reach)[:, -2:].max(1) > 1
+    others = peaks[far & (heights > max(0.08 * heights.max(), 2 * SIGNIFICANT * noise))]
+    if not len(others):
+        return psf
+    beads, middle = np.r_[[main], others], np.array(psf.shape) // 2
+    if np.abs(beads.mean(0) - middle).max() < 1.5:
+        changes.append(f"The PSF has {len(beads)} peaks about its centre, which are all kept.")
+        return psf
+    beads = beads[np.linalg.norm(beads - middle, axis=1).argsort()]
+    places = np.moveaxis(np.indices(psf.shape), 0, -1)
+    distances = [np.linalg.norm((places - bead)[..., -2:], axis=-1) for bead in beads]
+    changes.append(
+        f"The PSF's image holds {len(beads)} beads. Only that at {tuple(beads[0].tolist())}, "
+        "which is nearest to its centre, is kept."
+    )
+    return np.where(np.argmin(distances, 0) == 0, psf, 0)
+
+
 def without_noise(psf: np.ndarray, changes: list[str]) -> np.ndarray:
     """Keep what stands out of the noise, on any scale, and is joined to the peak.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from .. import io
+from ..io.events import field_of
 from . import readings
 from .maps import pixels_to_use, read_maps
 from .setup import Setup, note
@@ -50,7 +51,9 @@ class Dataset:
         """From an image that is already in memory."""
         layout = Layout.of(setup, source)
         maps = read_maps(setup, source.array.shape, layout.image_shape)
-        model = readings.model_of(setup, source.array, bool(layout.summed))
+        model = readings.model_of(setup, source.array, bool(layout.summed) or layout.timed)
+        if model == "binomial" and layout.timed:
+            maps.setdefault("trials", np.ones(()))
         if setup.saturation is not None:
             maps["saturation"] = np.asarray(setup.saturation)
         parts = {name: layout.split(values) for name, values in maps.items()}
@@ -61,6 +64,15 @@ class Dataset:
             data = data if model == "camera" else readings.photons(setup, data, seen, own)
             images.append(Exposed(np.where(seen, data, 0), seen, own))
         return cls(setup, source, layout, model, images)
+
+    def keep_to_field(self) -> None:
+        """With no exposure, take an event list to have seen only the field that its events span.
+
+        Beside another observation, the empty corners of its grid would pass for a dark sky.
+        """
+        if self.source.metadata.get("events") and self.setup.exposure is None:
+            for image in self.images:
+                image.seen = image.seen & field_of(image.data)
 
     def calibrate(self, known: "Calibration | None" = None) -> None:
         """Find each channel's saturation and calibration, and add up any frames.

@@ -53,7 +53,7 @@ class FileScene(Scene):
         super().__init__(shape, count, [])
         grid = align([setup], [self.source], [shape])
         self.spacing, unit = spacing_of(setup, grid)
-        psfs = psfs_of(setup, layout, Target(shape, self.spacing, unit))
+        psfs = psfs_of(setup, layout, Target(shape[layout.timed :], self.spacing, unit))
         uses = layout.channels()[1] if len(psfs) > 1 else [0] * count
         window, channels = Tiling(1, SAMPLE[len(shape)]).mosaic(self), layout.indices("C")
         self.known: list[dict[str, Any]] = [{}] * count

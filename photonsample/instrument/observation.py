@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import io
 from ..support import memory
+from . import reprojection
 from .alignment import Grid, Place, align
 from .dataset import Dataset
 from .optics import gaussian
@@ -57,7 +58,10 @@ def observe(setups: Setup | Sequence[Setup], chains: int = 1) -> Observation:
         sides = sorted(n for n in shape if n > 1)  # the frames' axis may be any
         memory.require(math.prod(sides[:2] if setups[0].stack == "sum" else sides), chains)
 
-    return combine([Dataset.read(setup, vet) for setup in setups])
+    datasets = [Dataset.read(setup, vet) for setup in setups]
+    for one in datasets if len(datasets) > 1 else ():
+        one.keep_to_field()
+    return combine(datasets)
 
 
 def combine(datasets: Sequence[Dataset]) -> Observation:
@@ -70,8 +74,11 @@ def combine(datasets: Sequence[Dataset]) -> Observation:
     if grid.shape != first.layout.image_shape:
         memory.require(math.prod(grid.shape))
     spacing, unit = spacing_of(first.setup, grid)
+    seen = grid.shape[first.layout.timed :]  # a PSF does not reach along time
     psfs = [
-        psfs_of(one.setup, one.layout, Target(grid.shape, spacing, unit, tuple(place.pixel)))
+        psfs_of(
+            one.setup, one.layout, Target(seen, spacing, unit, tuple(place.pixel[-len(seen) :]))
+        )
         for one, place in zip(datasets, grid.places, strict=True)
     ]
 
@@ -91,7 +98,7 @@ def combine(datasets: Sequence[Dataset]) -> Observation:
 
 def spacing_of(setup: Setup, grid: Grid) -> tuple[Spacing, str | None]:
     """The size of the image's pixels and its unit, which are announced where they matter."""
-    axes, like = len(grid.shape), grid.like
+    axes, like = len(grid.shape) - (setup.stack == "movie"), grid.like
     if setup.spacing and len(setup.spacing) != axes:
         raise ValueError(
             f"--spacing has {len(setup.spacing)} values, but the image has {axes} axes."
@@ -113,6 +120,8 @@ def spacing_of(setup: Setup, grid: Grid) -> tuple[Spacing, str | None]:
 
 def prior_spacing(setup: Setup, shape: tuple[int, ...], spacing: Spacing) -> Spacing:
     """A prior takes a flat image's pixels to be square, unless it is told otherwise."""
+    if setup.stack == "movie":
+        return None
     return spacing if len(shape) == 3 or setup.spacing else None
 
 
@@ -146,10 +155,18 @@ def optics_of(
         uses = layout.indices("C")
         for channel in sorted(set(uses)):
             plain = dataset.likelihood(dataset.images[uses.index(channel)], None)
-            record = fit_width(plain, setup.boundary).record
-            chosen[channel] = Prepared(gaussian(record["sigma"] * place.pixel), record)
+            record = fit_width(plain.frame(0) if layout.timed else plain, setup.boundary).record
+            chosen[channel] = Prepared(
+                gaussian(record["sigma"] * place.pixel[layout.timed :]), record
+            )
+    if place.corners is not None:
+        chosen = {use: psf.turned(place.corners) for use, psf in chosen.items()}
     blurs = {use: psf.blur(setup.boundary) for use, psf in chosen.items()}
-    if grid is None or (layout.image_shape == grid and not place.offset.any()):
+    detector: Operator
+    if grid is not None and place.corners is not None:
+        detector = reprojection.detector(place.corners, grid)
+    elif grid is None or (layout.image_shape == grid and not place.offset.any()):
         return [blurs.get(use) for use in uses]
-    detector = Resample(grid, layout.image_shape, place.pixel, place.offset)
+    else:
+        detector = Resample(grid, layout.image_shape, place.pixel, place.offset)
     return [detector @ blurs[use] if blurs else detector for use in uses]

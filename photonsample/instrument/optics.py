@@ -120,6 +120,7 @@ def _microscope(
     options: dict[str, Any] = {"em_wavelen": lens["wavelength"]}
     if confocal:
         options["ex_wavelen"] = lens["excitation"] or lens["wavelength"]
+        options["underfilling"] = 1e-3  # the pupil's radius over the beam's, so it is filled
         options["pinhole_radius"] = lens["pinhole"] * radius
     table = library.PSF(
         library.ISOTROPIC | (library.CONFOCAL if confocal else library.EMISSION),

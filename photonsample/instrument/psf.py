@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import io
-from . import optics
+from . import optics, reprojection
 from .setup import note
 
 if TYPE_CHECKING:
@@ -38,6 +38,12 @@ class Prepared:
 
     psf: np.ndarray
     record: dict[str, Any] = field(default_factory=dict)
+
+    def turned(self, corners: np.ndarray) -> "Prepared":
+        """For a detector that is turned against the image. A round formula stays as it is."""
+        if self.record.keys() & {"formula", "sigma"} and np.array_equal(self.psf, self.psf.T):
+            return self
+        return Prepared(reprojection.turned(self.psf, corners), self.record)
 
     def blur(self, boundary: str) -> "Blur":
         """The operator."""
@@ -102,7 +108,8 @@ def prepare(
     centred = cleaning.unwrapped(psf)
     wrapped = centred is not psf
     if not as_is:
-        centred = cleaning.without_noise(cleaning.without_pedestal(centred, changes), changes)
+        centred = cleaning.without_pedestal(centred, changes)
+        centred = cleaning.without_noise(cleaning.without_others(centred, changes), changes)
     psf = np.fft.ifftshift(centred) if wrapped and not recentre else centred
     if wrapped and recentre:
         changes.append("The PSF's peak is moved from its first corner to its centre.")
@@ -129,7 +136,7 @@ def prepare(
 
 
 def read_psfs(
-    source: str | np.ndarray,
+    source: str | np.ndarray | io.Image,
     target: Target,
     channels: int,
     pixel: float | None,
@@ -144,10 +151,11 @@ def read_psfs(
         return [read_psfs(name, target, 1, pixel, recentre, as_is)[0] for name in names]
     if isinstance(source, str) and optics.is_formula(source):
         return [formula(source, target)]
-    file = io.load(source) if isinstance(source, str) else io.Image(np.asarray(source), "npy")
+    file = io.load(source) if isinstance(source, str) else source
+    file = file if isinstance(file, io.Image) else io.Image(np.asarray(file), "npy")
     array, axes = file.array.astype(float), len(target.shape)
-    if "C" in file.axes:
-        array = np.moveaxis(array, file.axes.index("C"), 0)
+    if file.axes:
+        array = array.transpose(np.argsort(["CQPTZYX".index(a) for a in file.axes], kind="stable"))
     if "C" in file.axes or (array.ndim == axes + 1 and channels > 1):
         if len(array) != channels:
             raise ValueError(f"--psf holds {len(array)} PSFs, for {channels} channel(s) or frames.")

@@ -17,7 +17,7 @@ CAMERA_MAPS = ("gain", "offset", "read_noise")
 
 
 def model_of(setup: Setup, data: np.ndarray, summed: bool) -> str:
-    """The name of the likelihood, as given or as the data suggests."""
+    """The name of the likelihood, as given or as the data suggests. `summed` includes movies."""
     has_trials = setup.trials is not None
     for_cameras = [n for n in ("read_noise", "excess", "dark") if getattr(setup, n) is not None]
     gain, offset = (v if isinstance(v, int | float) else None for v in (setup.gain, setup.offset))
@@ -43,7 +43,9 @@ def model_of(setup: Setup, data: np.ndarray, summed: bool) -> str:
         raise ValueError(f"--saturation is for counts and cameras, not for --model {model}.")
     if model == "binomial" and not has_trials and not (summed and np.nanmax(data) <= 1):
         raise ValueError("--model binomial needs --trials, or frames of 0 and 1 with --stack sum.")
-    if model == "geometric" and (summed or setup.gain is not None or setup.offset is not None):
+    if model == "geometric" and (
+        (setup.stack == "sum" and summed) or setup.gain is not None or setup.offset is not None
+    ):
         raise ValueError("Waits cannot be added up, and take no --gain or --offset.")
     return str(model)
 

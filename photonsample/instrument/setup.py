@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..io import Image
+
 Source = str | float | np.ndarray  # a file's name, a number or an array
 
 
@@ -30,7 +32,7 @@ class Setup:
     dark: Source | None = None
     saturation: float | None = None
     clip_negative: bool = False
-    psf: str | np.ndarray | None = None
+    psf: str | np.ndarray | Image | None = None
     psf_pixel: float | None = None
     psf_as_is: bool = False
     recentre: bool = False

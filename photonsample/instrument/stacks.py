@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import io
-from ..support.windows import Window
+from ..support.windows import Window, channels_last
 from .setup import Setup, note
 
 
@@ -26,35 +26,45 @@ class Layout:
     image: list[int]
     picks: dict[int, list[int]]
     whole: bool = False  # whether the frames stay in one array
+    timed: bool = False  # whether the first axis of the image is time
 
     @classmethod
     def of(cls, setup: Setup, source: io.Image) -> Self:
         """From the flags, and else from the metadata."""
         shape, axes = source.array.shape, _axes(setup, source)
-        others = list(range(len(shape) - 2))
+        plane = [axes.index(name) for name in "YX" if name in axes]
+        others = [i for i in range(len(shape)) if i not in plane]
         picks = {}
         for flag, text, letter in (
             ("--channels", setup.channels, "C"),
             ("--times", setup.times, "T"),
         ):
             if text is not None:
-                if letter not in axes[:-2]:
+                if letter not in axes:
                     raise ValueError(
                         f"{flag} needs an axis {letter}, but the file has {axes}. See --axes."
                     )
                 picks[axes.index(letter)] = _indices(text, flag, shape[axes.index(letter)])
+        timed = setup.stack == "movie"
         if len(others) == 1 and setup.stack:
-            deep, summed = (others * (setup.stack == kind) for kind in ("volume", "sum"))
+            deep, summed = (
+                others * (setup.stack in ("volume", "movie")),
+                others * (setup.stack == "sum"),
+            )
         else:
-            deep = [i for i in others if axes[i] == "Z" and setup.stack != "frames"]
+            deep = [i for i in others if axes[i] == "ZT"[timed] and setup.stack != "frames"]
             summed = [i for i in others if axes[i] == "T" and setup.stack == "sum"]
-            if others and not {"volume": deep, "sum": summed}.get(setup.stack or "", True):
+            needed = {"volume": deep, "movie": deep, "sum": summed}.get(setup.stack or "", True)
+            if (others or timed) and not needed:
                 raise ValueError(
                     f"--stack {setup.stack} does not suit a file with the axes {axes}."
                 )
         apart = [i for i in others if i not in deep + summed]
-        image = deep + list(range(len(others), len(shape)))
-        return cls(axes, shape, apart, summed, image, picks, setup.first_release)
+        if timed and any(axes[i] == "Z" for i in apart):
+            note("Each slice runs as a movie of its own, so nothing is deblurred along z.")
+        if timed and "T" not in axes:
+            axes = "".join("T" if i in deep else name for i, name in enumerate(axes))
+        return cls(axes, shape, apart, summed, deep + plane, picks, setup.first_release, timed)
 
     def _lengths(self, axes: list[int]) -> tuple[int, ...]:
         return tuple(len(self.picks[i]) if i in self.picks else self.shape[i] for i in axes)
@@ -117,33 +127,37 @@ class Layout:
 
 def _axes(setup: Setup, source: io.Image) -> str:
     shape, axes = source.array.shape, (setup.axes or source.axes).upper()
-    if setup.axes and (
-        len(set(axes) & set("TCZYX")) != len(shape) or axes[-2:] != "YX"[-len(axes) :]
-    ):
+    named = set(axes) & set("TCZYXP")
+    if setup.axes and (len(named) != len(shape) or not named >= set("YX"[-len(shape) :])):
         raise ValueError(
-            f"--axes needs a letter for each axis of {shape}: any of T, C and Z, and then YX."
+            f"--axes needs a letter for each axis of {shape}: Y and X, and any of T, C, Z and P."
         )
+    if axes == "QYX" and channels_last(shape) and setup.stack in (None, "frames"):
+        note(f"The last axis of {setup.data}, of {shape[-1]}, is taken for channels. See --axes.")
+        return "YXC"
     if len(shape) < 3:
-        if setup.stack is not None:
+        if setup.stack not in (None, "movie"):
             note(f"{setup.data} is a single image, so --stack has no effect.")
-    elif len(shape) > 5 or (len(shape) > 3 and "Q" in axes and setup.stack != "frames"):
+    elif len(shape) > 3 and "Q" in axes and setup.stack != "frames":
         raise ValueError(
-            f"{setup.data} has shape {shape}, and does not say what its axes are. Name up to "
-            "five with --axes, such as --axes TZYX."
+            f"{setup.data} has shape {shape}, and does not say what its axes are. Name them "
+            "with --axes, such as --axes TZYX."
         )
-    elif setup.stack is None and axes[0] == "Q":
+    elif setup.stack is None and "Q" in axes:
         raise ValueError(
             f"{setup.data} has shape {shape}, and does not say what its first axis is. Pass "
-            "--stack volume, --stack frames (independent images) or --stack sum (frames to add up)."
+            "--stack volume, --stack movie, --stack frames (independent images) or --stack sum "
+            "(frames to add up)."
         )
     elif setup.stack is None and not setup.axes:
-        kind = axes if len(shape) > 3 else "volume" if axes[0] == "Z" else "frames"
+        kind = axes if len(shape) > 3 else "volume" if "Z" in axes else "frames"
         if kind == "frames" and _is_binary(source.array):
             raise ValueError(
                 f"{setup.data} holds frames of only 0 and 1. Pass --stack sum to add them up as "
-                "single-photon frames, or --stack frames to reconstruct each."
+                "single-photon frames, --stack movie if the scene moves, or --stack frames."
             )
-        note(f"Reading {setup.data} as {kind}, as its metadata says. --stack overrides that.")
+        hint = " With --stack movie, frames borrow light from each other." * ("T" in axes)
+        note(f"Reading {setup.data} as {kind}, as its metadata says. --stack overrides that.{hint}")
     return axes
 
 

@@ -10,6 +10,7 @@ from .image import Image, Request, Unreadable
 from .sky import wcs_of
 
 PAIRS = (("X", "Y"), ("RA", "DEC"), ("L", "B"), ("GLON", "GLAT"))
+STRAY = 0.02  # of the lit pixels, on each side, may be stray
 KEPT = ("TELESCOP", "INSTRUME", "OBJECT", "DATE-OBS", "EXPOSURE", "LIVETIME")
 
 
@@ -32,7 +33,7 @@ def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
         raise Unreadable("the image whose grid is to be used has no sky coordinates")
     if target is not None and target.wcs.lngtyp == "GLON":  # spare a conversion
         pairs.sort(key=lambda pair: pair[0] not in ("L", "GLON"))
-    first, second = (np.asarray(hdu.data[name], float) for name in pairs[0])
+    first, second = (_values(hdu, name) for name in pairs[0])
     kept = _within(hdu, request.binning.energy) & np.isfinite(first) & np.isfinite(second)
     if not kept.any():
         raise Unreadable("it has no events in that energy range")
@@ -41,8 +42,16 @@ def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
         assert target is not None
         x, y = target.world_to_pixel(_directions(hdu, pairs[0], first, second))
         shape, header = grid.array.shape[-2:], target.to_header(relax=True)
+        header.update(_physical_cards(hdu, target, shape))
     else:
         x, y, header = _own_grid(hdu, pairs[0], first, second, float(grid))
+        if not (near := _without_strays(np.array([x, y]))).all():
+            warnings.warn(
+                f"{(~near).sum()} stray events lie far outside the field, and are left out. To "
+                "keep them, bin on the grid of an image.",
+                stacklevel=2,
+            )
+            x, y, header = _own_grid(hdu, pairs[0], first[near], second[near], float(grid))
         shape = (int(y.max() + 0.5) + 1, int(x.max() + 0.5) + 1)
     replace(request, key=None, lazy=False).only(shape)
     image = np.histogram2d(y, x, shape, [(-0.5, n - 0.5) for n in shape])[0].astype(np.int64)
@@ -54,6 +63,51 @@ def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
     )
     header.update({name: hdu.header[name] for name in KEPT if name in hdu.header})
     return image, header
+
+
+def _values(hdu: Any, name: str) -> np.ndarray:
+    """With NaN for the column's null, which is stated before any scaling."""
+    column, values = hdu.columns[name], np.array(hdu.data[name], float)
+    if isinstance(column.null, int | np.integer):
+        values[values == column.null * (column.bscale or 1) + (column.bzero or 0)] = np.nan
+    return values
+
+
+def _without_strays(places: np.ndarray) -> np.ndarray:
+    """The field is where nearly all the lit pixels are, so a bright source does not shrink it."""
+    lit = np.unique(np.rint(places[0]) + 1j * np.rint(places[1]))
+    low, high = np.quantile([lit.real, lit.imag], [STRAY, 1 - STRAY], axis=1)
+    near = (np.abs(places.T - (low + high) / 2) <= high - low + 4).all(1)
+    saved = np.prod(np.ptp(places, axis=1) + 1) / np.prod(np.ptp(places[:, near], axis=1) + 1)
+    return near | (saved < 2)
+
+
+def field_of(counts: np.ndarray) -> np.ndarray:
+    """The pixels within the convex hull of the lit ones, or about one of their spacings off it."""
+    from scipy.spatial import ConvexHull, QhullError
+
+    try:
+        hull = ConvexHull(np.argwhere(counts))
+    except QhullError:
+        return np.ones(counts.shape, bool)
+    margin = 0.5 + np.sqrt(hull.volume / hull.npoints) / 2
+    rows, columns = np.ogrid[: counts.shape[0], : counts.shape[1]]
+    return np.all([a * rows + b * columns + c <= margin for a, b, c in hull.equations], 0)
+
+
+def _physical_cards(hdu: Any, target: Any, shape: tuple[int, ...]) -> dict[str, float]:
+    """Physical coordinates are those of the columns X and Y, whatever the grid."""
+    from astropy.wcs.utils import pixel_to_pixel
+
+    if ("X", "Y") not in position_columns(hdu) or (own := _column_wcs(hdu)) is None:
+        return {}
+    image = np.indices((3, 3)).reshape(2, -1).T * (np.array(shape[::-1]) / 2)
+    physical = np.transpose(pixel_to_pixel(target, own, *image.T))
+    if not np.isfinite(physical).all():
+        return {}
+    rows = np.linalg.lstsq(np.c_[physical + 1, np.ones(9)], image + 1, rcond=None)[0].round(9)
+    names = ("LTM1_1", "LTM1_2", "LTM2_1", "LTM2_2", "LTV1", "LTV2")
+    return dict(zip(names, rows.ravel().tolist(), strict=True))
 
 
 def _within(hdu: Any, text: str | None) -> np.ndarray:
@@ -76,7 +130,7 @@ def _within(hdu: Any, text: str | None) -> np.ndarray:
             f"the energy range must be LOW:HIGH, in {unit or 'channels'} or in a unit that "
             f"converts to that, not {text!r}"
         ) from None
-    return (hdu.data[name] >= low) & (hdu.data[name] < high)
+    return (_values(hdu, name) >= low) & (_values(hdu, name) < high)
 
 
 def _column_wcs(hdu: Any) -> Any:

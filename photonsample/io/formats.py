@@ -29,7 +29,7 @@ FORMATS = {
         fits.read,
         fits.write,
     ),
-    "tiff": Format((".tif", ".tiff", ".btf"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write),
+    "tiff": Format((".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write),
     "png": Format((".png",), rb"\x89PNG", png.read),
     "npy": Format((".npy",), rb"\x93NUMPY", arrays.read_npy, arrays.write_npy),
     "npz": Format((".npz",), rb"PK\x03\x04.{26,300}\.npy", arrays.read_npz, arrays.write_npz),

@@ -47,7 +47,7 @@ class Lazy:
 
 @dataclass
 class Image:
-    """`axes` has a letter for each axis: T, C, Z, Y, X, or Q if the file does not say.
+    """`axes` has a letter for each axis: T, C, Z, Y, X, P for positions, or Q if it is unknown.
 
     `sizes` has a pixel's size along those of Z, Y and X that are stated, in `unit`: "µm", "deg" or
     None. `metadata` is what a writer needs.
@@ -60,6 +60,8 @@ class Image:
     unit: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     suffix: str = ""  # for outputs
+    # If this is another grid than the file's: the file, and in its pixels, ours and our corner.
+    drawn_on: "tuple[Image, np.ndarray, np.ndarray] | None" = None
 
     def spacing(self, axes: str) -> tuple[float, ...] | None:
         """The sizes along these axes, if all are stated."""
@@ -167,7 +169,7 @@ def grey(array: np.ndarray) -> np.ndarray:
         array, alpha = array[..., :-1], array[..., -1]
         if alpha.min() != alpha.max() or not alpha.any():
             raise Unreadable("it has transparent pixels. Save it without alpha, and give a mask")
-    if (array != array[..., :1]).any():
+    if not np.array_equal(array, np.broadcast_to(array[..., :1], array.shape), equal_nan=True):
         raise Unreadable(
             "it is in colour. Save each channel as a grey image, or as frames of a stack"
         )

@@ -1,8 +1,10 @@
 """The formats of microscope makers, through their own or the community's readers."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,26 +17,59 @@ def _image(array: np.ndarray, kind: str, axes: Iterable[str], sizes: dict, unit:
     if "S" in names:
         array = grey(np.moveaxis(array, names.index("S"), -1))
         names.remove("S")
-    letters = "".join(name if name in tuple("TCZYX") else "Q" for name in names)
+    letters = "".join(name if name in tuple("TCZYX") else "P" for name in names)
+    if "C" not in letters and (colours := {"λ", "Λ"} & set(names)):
+        at = names.index(min(colours))
+        letters = f"{letters[:at]}C{letters[at + 1 :]}"
+    for lacking, other in ("YX", "XY"):  # a scan of a vertical plane
+        if lacking not in letters and other in letters and "Z" in letters:
+            letters, sizes = (
+                letters.replace("Z", lacking),
+                sizes | {lacking: sizes.pop("Z", 0), "Z": 0},
+            )
+    if not {"Y", "X"} <= set(letters):  # such as a line that is scanned again and again
+        letters, sizes = letters[:-2] + "YX"[-len(letters) :], {}
     if {"Y", "X"} <= set(letters):
         array = np.moveaxis(array, [letters.index("Y"), letters.index("X")], [-2, -1])
         letters = letters.replace("Y", "").replace("X", "") + "YX"
     return Image(array, kind, letters, *units.common({a: (v, unit) for a, v in sizes.items()}))
 
 
+def _czi_ranges(file: Any) -> dict[str, range]:
+    """The library counts each axis from 0, wherever its planes begin."""
+    found: dict[str, set[int]] = {}
+
+    def note(_: int, block: Any) -> bool:
+        for axis, at in block.coordinate.to_dict().items():
+            found.setdefault(axis, set()).add(at)
+        return True
+
+    file.enumerate_subblocks(note)
+    axes = [axis for axis in file.total_bounding_box if axis in found and axis != "S"]
+    return {axis: range(min(found[axis]), max(found[axis]) + 1) for axis in axes}
+
+
+def _czi_plane(read: Callable[..., np.ndarray]) -> np.ndarray:
+    """With NaN where no tile lies, which is where the colour of the background shows."""
+    plane = read()
+    if plane.all():
+        return plane
+    gaps = read(background_pixel=extra_package("pylibCZIrw.czi").Color(1, 1, 1)) != plane
+    return np.where(gaps, np.float32(np.nan), plane) if gaps.any() else plane
+
+
 def read_czi(path: Path, request: Request) -> Image:
     """One scene of a Zeiss file, by its number."""
     with extra_package("pylibCZIrw.czi").open_czi(str(path)) as file:
-        ranges = {a: range(*r) for a, r in file.total_bounding_box.items() if a not in "XYS"}
+        ranges = _czi_ranges(file)
         scenes = file.scenes_bounding_rectangle_no_pyramid
         boxes = {str(n): box for n, box in scenes.items()}
         boxes = boxes or {"0": file.total_bounding_rectangle_no_pyramid}
         lengths = [len(steps) for steps in ranges.values()]
         name = request.pick({n: (*lengths, box.h, box.w) for n, box in boxes.items()})
+        box, scene = boxes[name], int(name) if scenes else None
         planes = [
-            file.read(
-                boxes[name], dict(zip(ranges, at, strict=True)), int(name) if scenes else None
-            )
+            _czi_plane(partial(file.read, box, dict(zip(ranges, at, strict=True)), scene))
             for at in itertools.product(*ranges.values())
         ]
         scaling = file.metadata["ImageDocument"]["Metadata"].get("Scaling") or {}
@@ -61,8 +96,12 @@ def read_nd2(path: Path, request: Request) -> Image:
     """A Nikon file. Stage positions are an axis of their own."""
     with extra_package("nd2").ND2File(path) as file:
         request.only(file.shape)
-        sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
-        stated = {} if set(sizes.values()) == {1} else sizes  # its value for no calibration
+        # The reader gives 1 for an axis that has no calibration.
+        channels = getattr(file.metadata, "channels", None)
+        known = (
+            channels[0].volume.axesCalibrated if channels else [n != 1 for n in file.voxel_size()]
+        )
+        stated = {a: n for a, n, k in zip("XYZ", file.voxel_size(), known, strict=True) if k}
         return _image(np.array(file.asarray()), "nd2", file.sizes, stated, "um")
 
 

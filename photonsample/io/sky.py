@@ -73,12 +73,15 @@ def regridded(header: Any, scale: list[float], corner: list[float]) -> Any:
             "A WCS with distortions cannot be put on another grid. Reproject it first."
         )
     for axis, (size, start) in enumerate(zip(scale, corner, strict=True), 1):
+        if axis < 3 and f"CDELT{axis}P" not in header:  # physical coordinates stay as they are
+            header.setdefault(f"LTM{axis}_{axis}", 1.0)
+            header.setdefault(f"LTV{axis}", 0.0)
         for name in list(header):
             if re.fullmatch(rf"(CRPIX{axis}[A-Z]?|LTV{axis})", name):
                 header[name] = (header[name] - 0.5 - start) / size + 0.5
             elif re.fullmatch(rf"(CDELT{axis}|CD\d_{axis})[A-Z]?", name):
                 header[name] *= size
-            elif name == f"LTM{axis}_{axis}":
+            elif re.fullmatch(rf"LTM\d_{axis}", name):
                 header[name] /= size
         if f"CDELT{axis}" not in header and f"PC{axis}_{axis}" in header:
             header[f"CDELT{axis}"] = size

@@ -2,8 +2,9 @@
 
 import logging
 import math
+import re
 import struct
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,21 @@ def read(path: Path, request: Request) -> Image:
     logger, silence = logging.getLogger("tifffile"), logging.NullHandler()
     logger.addHandler(silence)
     try:
-        with tifffile.TiffFile(path) as file:
+        # For ScanImage's files, tifffile would guess the places of the pages, and miss the last.
+        with tifffile.TiffFile(path, omexml=_companion(path), is_scanimage=False) as file:
             shapes = {str(i): series.shape for i, series in enumerate(file.series)}
-            if request.key is None and not file.is_ome and _are_pages(file.series):
+            if request.key is None:  # thumbnails are no images of their own
+                shapes = {
+                    k: v
+                    for k, v in shapes.items()
+                    if k == "0" or not file.series[int(k)].keyframe.is_reduced
+                }
+            if (
+                request.key is None
+                and not file.is_ome
+                and len(shapes) == len(file.series)
+                and _are_pages(file.series)
+            ):
                 request.only((len(shapes), *shapes["0"]))
                 number, axes, chosen = 0, "IYX", file.series
             else:
@@ -41,12 +54,29 @@ def read(path: Path, request: Request) -> Image:
         array, axes = grey(array), axes[:-1]
     elif "S" in axes and (array == array.take([0], axes.index("S"))).all():  # grey as planar RGB
         array, axes = array.take(0, axes.index("S")), axes.replace("S", "")
-    axes = "".join(name if name in "TCZYX" else "Q" for name in axes)
+    axes = "".join(name if name in "TCZYXP" else "Q" for name in axes)
     if metadata["flavour"] == "imagej" and axes == "ZYX" and "Z" not in stated:
         axes = "QYX"  # ImageJ calls every stack's images slices, until it is told their spacing
     array = unpacked(array, [] if fill is None else [float(str(fill).replace(",", "."))])
     sizes = units.common({axis: size for axis, size in stated.items() if axis in axes + "X"})
     return Image(array, "tiff", axes, *sizes, metadata)
+
+
+def _companion(path: Path) -> str | None:
+    """The OME metadata, if the file only names another that holds it."""
+    import tifffile
+
+    with tifffile.TiffFile(path, is_scanimage=False) as file:
+        about = file.ome_metadata or ""
+    if "BinaryOnly" not in about:
+        return None
+    name = tifffile.xml2dict(about)["OME"]["BinaryOnly"]["MetadataFile"]
+    if not (other := path.parent / PureWindowsPath(name).name).is_file():
+        raise Unreadable(f"its metadata is in {other.name}, which is not beside it")
+    if other.suffix.lower() in (".ome", ".xml"):
+        return other.read_text(encoding="utf-8-sig")
+    with tifffile.TiffFile(other) as master:
+        return master.ome_metadata
 
 
 def _stacked(pages: list[np.ndarray], lazy: bool) -> Any:
@@ -95,8 +125,9 @@ def _sizes(file: Any, number: int) -> tuple[dict[str, tuple[object, object]], di
         return sizes, about | {"flavour": "ome", "kept": kept}
     if file.is_lsm:
         return {a: (file.lsm_metadata.get(f"VoxelSize{a}"), "m") for a in "XYZ"}, about
-    if not file.is_imagej:
-        return {}, about
+    if not file.is_imagej:  # with our own description, for axes that OME cannot hold
+        described = (file.shaped_metadata or [{}])[0]
+        return {a: (described.get(f"PhysicalSize{a}"), "µm") for a in "XYZ"}, about
     keys = ("spacing", "unit", "yunit", "zunit", "finterval", "tunit")
     kept, sizes = {k: v for k, v in file.imagej_metadata.items() if k in keys}, {}
     if "unit" in kept or "spacing" in kept:  # ImageJ leaves out a spacing of 1
@@ -128,11 +159,18 @@ def write(path: Path, array: np.ndarray, like: Image) -> None:
         flavour, kept = "ome", {f"PhysicalSize{axis}": size for axis, size in like.sizes.items()}
     if like.suffix == ".ome.tif" or flavour:
         for spare in (name for name in "ZTC" if name not in axes):
-            axes = axes.replace("Q", spare, 1)
+            axes = re.sub("[QP]" if spare != "Z" else "Q", spare, axes, count=1)
+        order = sorted(
+            range(len(axes)),
+            key=lambda i: "TZCYX".find(axes[i]) if flavour == "imagej" else "YX".find(axes[i]),
+        )
+        array, axes = array.transpose(order), "".join(axes[i] for i in order)
         kept = (
             {key: _escaped(value) for key, value in kept.items()} if flavour == "imagej" else kept
         )
-        options |= {flavour or "ome": True, "metadata": kept | {"axes": axes}}
+        plain = bool(set(axes) & set("QP"))
+        options |= {"ome": False} if plain else {flavour or "ome": True}
+        options["metadata"] = kept | {"axes": axes}
     elif len(axes) == array.ndim > 2:
         options["metadata"] = {"axes": axes}
     tifffile.imwrite(path, array, photometric="minisblack", **options)

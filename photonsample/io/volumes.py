@@ -59,7 +59,13 @@ def read_nifti(path: Path, request: Request) -> Image:
 def write_nifti(path: Path, array: np.ndarray, like: Image) -> None:
     """With the input's affine map."""
     source, shape = like.metadata["file"], like.metadata["shape"]
-    values = array.reshape(shape) if array.size == np.prod(shape) else array
+    # Axes of length 1 were dropped, and each of the others goes back to its own place.
+    lengths, own = (
+        dict(zip(like.axes[::-1], array.shape[::-1], strict=False)),
+        "CTZYX"[-len(shape) :],
+    )
+    wanted = shape if array.size == np.prod(shape) else [lengths.get(a, 1) for a in own]
+    values = array.reshape(wanted) if array.size == np.prod(wanted) else array
     image = type(source)(values.T, source.affine, source.header, dtype=np.float32)
     image.header["cal_min"] = image.header["cal_max"] = 0
     image.to_filename(path)

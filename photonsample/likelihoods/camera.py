@@ -11,7 +11,7 @@ from ..calibration import Calibration, calibrate
 from ..calibration.estimate import checked
 from ..calibration.missing import rounding
 from ..operators import Operator
-from ..support import checks
+from ..support import checks, draws
 from ..support.checks import Array
 from . import saturation
 from .arguments import gaps, observed, simulation
@@ -209,12 +209,15 @@ class Camera(Likelihood):
     def _above_noise(self) -> Tensor:
         return self.counts.where(self.counts > (3 * self.variance.sqrt()).clamp_max(0.5), 0)
 
-    def split(self, share: float, generator: torch.Generator) -> tuple[Likelihood, Likelihood]:
-        # Readings cannot be thinned, but counts with the same mean and variance can.
+    def as_counts(self) -> Poisson:
+        """Counts with the same mean and variance, which unlike readings can be thinned."""
         shift = self.variance * (0 if self._is_sharp() else 1 / self.factor)
         counts = self._above_noise() if self._is_sharp() else (self.counts + shift).clamp_min(0)
         trials = self.trials / self.factor
-        return Poisson.like(self, counts * trials, trials, shift).split(share, generator)
+        return Poisson.like(self, counts * trials, trials, shift)
+
+    def split(self, share: float, generator: torch.Generator) -> tuple[Likelihood, Likelihood]:
+        return self.as_counts().split(share, generator)
 
     def cautions(self) -> list[str]:
         return self.calibration.warnings + super().cautions()
@@ -228,7 +231,7 @@ class Camera(Likelihood):
 
 def _draw(rate: Tensor, noise: Tensor, excess: float, generator: torch.Generator) -> Tensor:
     """Readings, in photons."""
-    charge = torch.poisson(rate, generator)
+    charge = draws.poisson(rate, generator)
     if excess > 1:
         amplified = torch._standard_gamma(charge.clamp_min(1) / (excess - 1), generator)
         charge = amplified.mul_(excess - 1).where(charge > 0, 0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..operators import Operator
-from ..support import checks
+from ..support import checks, draws
 from ..support.checks import Array
 from ..support.copies import clone
 from .arguments import gaps, observed, simulation, whole_numbers
@@ -69,7 +69,7 @@ class Poisson(Likelihood):
         seed: int | None = None,
     ) -> Tensor:
         """Draw counts from `image`."""
-        return torch.poisson(*simulation(image, operator, background, seed)).long()
+        return draws.poisson(*simulation(image, operator, background, seed)).long()
 
     def _mean_rate(self, seen: Tensor) -> float:
         return max(float(self.counts.sum(dtype=torch.float64)), 1.0) / int(seen.sum())
@@ -107,7 +107,7 @@ class Poisson(Likelihood):
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         return self.with_data(
-            self._keep_saturated(torch.poisson(self.trials * rate, generator)), self.trials
+            self._keep_saturated(draws.poisson(self.trials * rate, generator)), self.trials
         )
 
     def plain(self) -> tuple[Tensor, float] | None:

@@ -11,6 +11,7 @@ class Operator(nn.Module):
     """A linear map A with no negative entries. Axes before the image's are a batch."""
 
     pixelwise = False  # each data pixel sees only the same pixel of the image
+    local = True  # each data pixel sees only a small part of the image
     fusable = True  # torch.compile can trace it
 
     def forward(self, x: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ class Linear(Operator):
     The pair is tried once on random float32 tensors on `device`, to check that they are adjoint.
     """
 
-    fusable = False
+    fusable = local = False
 
     def __init__(
         self,

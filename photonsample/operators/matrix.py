@@ -30,6 +30,7 @@ class Matrix(Operator):
     `matrix` is an array, or a SciPy or PyTorch sparse matrix.
     """
 
+    local = False
     dense: Tensor | None
 
     def __init__(self, matrix: Array, image_shape: Sequence[int]) -> None:

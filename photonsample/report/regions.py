@@ -30,9 +30,9 @@ NOT_TEXT = re.compile(
 class Regions:
     """A function of an image that gives the flux in each region, for `track`.
 
-    `source` is an array or file of whole-number labels, with 0 for no region, or a DS9 region
-    file. For regions in sky or physical coordinates, `like` is the image's FITS file. Flat regions
-    run through all slices of a volume.
+    `source` is an array or file of whole-number labels, with 0 for no region, or a region file
+    from DS9 or CIAO. For regions in sky or physical coordinates, `like` is the image's FITS file.
+    Flat regions run through all slices of a volume, and are measured in each frame of a movie.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Regions:
         is_file = isinstance(source, str | os.PathLike)
         if is_file and ds9.is_region_file(Path(source)):
             self.shapes = ds9.read(Path(source), self.like)
-            self.names = [shape.name for shape in self.shapes if shape.included]
+            self.names = [shape.name for shape in self.shapes]
             content = Path(source).read_bytes()
         else:
             values = source.cpu() if isinstance(source, Tensor) else source
@@ -53,6 +53,8 @@ class Regions:
                 raise ValueError("Labels must be whole numbers, with 0 for no region.")
             self.labels = labels if labels.dtype.kind in "iu" else labels.astype(np.int64)
             self.names = np.unique(self.labels[self.labels > 0]).tolist()
+            if self.like and self.like.drawn_on:
+                self.labels = _on_grid(self.labels, self.like)
             content = self.labels.tobytes()
         if not self.names:
             raise ValueError("There is no region: every label is 0, or no shape has an area.")
@@ -62,7 +64,7 @@ class Regions:
     def members(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """The flat indices of every region's pixels, end to end, and how many each region has."""
         if self.labels is None:
-            groups = ds9.pixels(self.shapes, (1, *shape)[-2:])
+            groups = ds9.pixels(self.shapes, (1, *shape)[-2:], self.like)
             return np.concatenate(groups), np.array([len(group) for group in groups])
         if self.labels.shape not in (shape, shape[-2:]):
             raise ValueError(
@@ -70,7 +72,8 @@ class Regions:
             )
         (places,) = self.labels.ravel().nonzero()
         owners = self.labels.ravel()[places]
-        return places[owners.argsort(kind="stable")], np.unique(owners, return_counts=True)[1]
+        sizes = np.bincount(np.searchsorted(self.names, owners), minlength=len(self.names))
+        return places[owners.argsort(kind="stable")], sizes
 
     def shape_in(self, shape: Shape) -> Shape:
         """That of the array that `members` indexes, which is a slice for flat regions."""
@@ -106,6 +109,21 @@ class Regions:
             | {"pixels": int(sizes[at[-1]]), **dict(zip(labels, at[:-1], strict=True))}
             for at in np.ndindex(columns["flux"].shape)
         ]
+
+
+def _on_grid(labels: np.ndarray, like: io.Image) -> np.ndarray:
+    """Labels that were drawn on the data's pixels, moved to the image's."""
+    assert like.drawn_on
+    file, step, corner = like.drawn_on
+    shape = [dict(zip(one.axes, one.array.shape, strict=False)) for one in (file, like)]
+    own, wanted = ([one.get(axis, 0) for axis in "ZYX"[-labels.ndim :]] for one in shape)
+    if list(labels.shape) != own or own == wanted:
+        return labels
+    places = [
+        np.floor((np.arange(n) + 0.5) * step[k] + corner[k]).astype(int).clip(-1, own[k]) + 1
+        for k, n in enumerate(wanted, -len(wanted))
+    ]
+    return np.pad(labels, 1)[np.ix_(*places)]
 
 
 def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:

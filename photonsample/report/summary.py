@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colors
+from matplotlib.collections import LineCollection
 from torch import Tensor
 
 from ..inference.result import Result
 from ..likelihoods import Binomial, Camera, Geometric, Likelihood
 from ..likelihoods.pooling import box_mean, box_sum
+from ..stats.apertures import Groups
 from ..support.checks import Array, as_tensor
 from .panels import Figure, array, intensity_scale, show
+from .regions import Regions
 
 WIDTH = 13.0  # inches
+OUTLINE, MOST_NAMES = "springgreen", 60
 
 
 class Panel(NamedTuple):
@@ -59,12 +63,9 @@ def _panels(likelihood: Likelihood, mean: Tensor, std: Tensor, truth: Tensor | N
     norm, parts = intensity_scale(scene), likelihood.parts()
     above = ", above the background" * bool(likelihood.background.any())
     palette, errors = _palette(norm), array(std)
-    style = (
-        (palette, norm) if palette == "inferno" else ("viridis", colors.Normalize(0, errors.max()))
-    )
     ours = [
         Panel(array(mean), f"Posterior mean{above}", palette, norm),
-        Panel(errors, "Posterior std", *style),
+        Panel(errors, "Posterior std", "viridis", intensity_scale(errors)),
     ]
     known = [] if truth is None else [Panel(scene, "Truth", palette, norm)]
     if len(parts) == 1:
@@ -82,6 +83,32 @@ def _sections(values: np.ndarray, point: Sequence[float]) -> list[np.ndarray]:
     return [values.take(int(at * values.shape[axis]), axis) for axis, at in enumerate(point)]
 
 
+def effort(result: Result) -> str:
+    """What a run spent, in words."""
+    runs = result.details.get("frames", [result.details])
+    looped = all(one.get("sampler", {}).get("name") == "loop" and not one["scores"] for one in runs)
+    return f"{result.gradients:,} {'rounds' if looped else 'gradients'}"
+
+
+def _outline(axes: Any, regions: Regions, shape: tuple[int, ...], depth: int) -> None:
+    """Along the edges of each region's pixels, in the slice at `depth` if it has slices."""
+    edges, own = [], regions.shape_in(shape)
+    for name, places in zip(regions.names, Groups(*regions.members(shape)).each(), strict=True):
+        *slices, rows, columns = np.unravel_index(places, own)
+        points = (columns + 1j * rows)[slices[0] == depth if slices else ...]
+        for step in (1, -1, 1j, -1j):
+            middles = points[~np.isin(points + step, points)] + step / 2
+            edges.append(middles[:, None] + np.array([0.5j, -0.5j]) * step)
+        if len(points) and len(regions.names) <= MOST_NAMES:
+            top = points.imag.min() if axes.yaxis_inverted() else points.imag.max()
+            style = {"ha": "center", "textcoords": "offset points", "parse_math": False}
+            label = str(name).encode(errors="replace").decode()
+            axes.annotate(label, (points.real.mean(), top), (0, 4), color=OUTLINE, size=8, **style)
+    lines = np.concatenate(edges)
+    segments = list(np.stack([lines.real, lines.imag], -1))
+    axes.add_collection(LineCollection(segments, colors=OUTLINE, linewidths=0.8), autolim=False)
+
+
 def plot_summary(
     result: Result,
     likelihood: Likelihood | Sequence[Likelihood],
@@ -91,28 +118,31 @@ def plot_summary(
     *,
     wcs: Any = None,
     spacing: Sequence[float] | None = None,
+    regions: Regions | None = None,
 ) -> Figure:
     """The data, mean and std, with the truth if it is given and otherwise the residual.
 
-    Of a stack it shows the middle frame, and of a volume three sections through its brightest
-    part, drawn to `spacing`. FITS images want `origin="lower"`, and an astropy `wcs` labels them.
+    Of a stack or a movie it shows the middle frame, and of a volume three sections through its
+    brightest part, drawn to `spacing`. FITS images want `origin="lower"`, and an astropy `wcs`
+    labels them. `regions` are outlined and named on the mean.
     """
     mean, std, origin = result.mean, result.std, origin if wcs is None else "lower"
     real = None if truth is None else as_tensor(truth, "truth")
     words = [] if title is None else [title.encode(errors="replace").decode()]
-    if isinstance(result.prior, list):
+    framed = isinstance(result.prior, list)
+    for _ in range(framed + bool(result.details.get("movie"))):
         middle = len(mean) // 2
         words.append(f"frame {middle} of 0..{len(mean) - 1}")
         mean, std, real = mean[middle], std[middle], None if real is None else real[middle]
         likelihood = (
             likelihood.frame(middle) if isinstance(likelihood, Likelihood) else likelihood[middle]
         )
-    else:
-        words.append(f"prior {result.prior}")
+    words += [] if framed else [f"prior {result.prior}"]
     assert isinstance(likelihood, Likelihood)
     peak = [int(i) for i in np.unravel_index(int(box_mean(mean, 3).argmax()), mean.shape)]
     point = [(at + 0.5) / n for at, n in zip(peak, mean.shape, strict=True)]
     steps = spacing or result.details.get("prior", {}).get("spacing") or [1.0] * mean.ndim
+    steps = steps[-mean.ndim :]
     # The height of each section, as a share of its width.
     sides = [n * step for n, step in zip(mean.shape, steps, strict=True)]
     shapes = [0.5] if min(sides[-2:]) == steps[-1] or len(sides) == 1 else [sides[-2] / sides[-1]]
@@ -120,7 +150,7 @@ def plot_summary(
         words.append(f"sections through z, y, x = {', '.join(map(str, peak))}")
         shapes += [sides[0] / sides[2], sides[0] / sides[1]]
     words += [
-        f"{result.gradients:,} gradients",
+        effort(result),
         "converged" if result.converged else "not converged",
     ]
 
@@ -141,5 +171,7 @@ def plot_summary(
             own = len(panels) <= 4 or (not name[-1].isdigit() and "Residual" not in name)
             axes = figure.add_subplot(place, projection=wcs if on_grid and own else None)
             show(axes, section, [name, "z by x", "z by y"][k], k == len(sections) - 1, **style)
+            if regions and on_grid and name.startswith("Posterior mean"):
+                _outline(axes, regions, tuple(mean.shape), peak[0])
     figure.suptitle(" · ".join(words), parse_math=False)
     return figure

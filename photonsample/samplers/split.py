@@ -9,6 +9,7 @@ from ..priors.learned import Belief
 from ..priors.loop import update
 from ..priors.loop.problem import Problem
 from ..priors.loop.smoothing import SCALES
+from ..support import draws
 from .base import Sampler
 
 
@@ -56,7 +57,7 @@ class Split(Sampler):
 
     def take_step(self, generator: torch.Generator) -> None:
         if self.plain is None:
-            counts = torch.poisson((self.exposure * self.u).nan_to_num_(0, 0), generator)
+            counts = draws.poisson((self.exposure * self.u).nan_to_num_(0, 0), generator)
             self.belief = self.believe(counts, turns.scrambled(self.steps))
         elif self.belief is None:
             each = zip(*(self.believe(self.plain, turn) for turn in range(8)), strict=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood
-from ..operators import Blur, Linear, Matrix
+from ..operators import Blur
 from ..support.archive import Tree
 from ..support.copies import clone
 from .apertures import Apertures
@@ -19,7 +19,7 @@ LINKED = 5.0  # pixels; the posterior's errors count as unrelated well beyond th
 
 def _kind(likelihood: Likelihood) -> str:
     parts = likelihood.operator.modules()
-    return "global" if any(isinstance(part, Matrix | Linear) for part in parts) else "local"
+    return "local" if all(getattr(part, "local", True) for part in parts) else "global"
 
 
 def probes_for(likelihood: Likelihood, apertures: Apertures) -> Tensor:

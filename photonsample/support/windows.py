@@ -23,3 +23,8 @@ def take(values: Any, window: Window, join: Callable[..., Any] = np.concatenate)
 def places(pieces: list[slice]) -> np.ndarray:
     """The indices that one axis of a window takes."""
     return np.concatenate([np.arange(piece.start, piece.stop) for piece in pieces])
+
+
+def channels_last(shape: tuple[int, ...]) -> bool:
+    """Whether an array looks like a picture with a few channels, and not like a stack."""
+    return len(shape) == 3 and 1 < shape[2] <= 4 and min(shape[:2]) >= 4 * shape[2]

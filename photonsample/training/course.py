@@ -1,6 +1,9 @@
 """Training the loop on known scenes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from numpy.random import Generator
@@ -68,7 +71,7 @@ class Course:
     def __init__(self, network: LoopNetwork, scenes: Scenes, rng: Generator) -> None:
         self.network, self.scenes, self.rng = network, scenes, rng
         self.device = network.head.weight.device
-        self.live: dict[tuple[int, int], tuple[Example, State]] = {}
+        self.live: dict[tuple[int, int], tuple[Any, State]] = {}
         network.tail.register_forward_hook(_cap_gradients)
 
     def example(self, kinds: list[Kind]) -> Example:
@@ -90,24 +93,21 @@ class Course:
     def loss(self) -> Tensor:
         """Of one step."""
         rows = enumerate(MOVIES if self.network.timed else KINDS[self.network.axes])
-        terms = [self._round((row, self.rng.integers(LIVE)), kinds) for row, kinds in rows]
-        return torch.stack(terms).mean()
+        slots = [
+            ((row, self.rng.integers(LIVE)), partial(self.example, kinds)) for row, kinds in rows
+        ]
+        return torch.stack([self.round(*pair) for pair in slots]).mean()
 
-    def _round(self, slot: tuple[int, int], kinds: list[Kind]) -> Tensor:
+    def round(self, slot: tuple[int, int], fresh: Callable[[], Any]) -> Tensor:
+        """The loss after the next round of the batch in this slot, or the first of a fresh one."""
         if slot not in self.live:
-            example = self.example(kinds)
+            example = fresh()
             self.live[slot] = example, State(example.problem.start, example.problem.start)
         example, state = self.live.pop(slot)
-        problem, truth = example.problem, example.truth
-        state, belief = advance(self.network, problem, state)
-        loss = losses.mean_loss(state.x, truth, belief.view.exposure, problem.blurred)
-        done = state.rounds / rounds_for(problem)
-        if done >= 0.5:
-            loss = loss + 0.6 * losses.interval_loss(state.x, belief.std(state.x), truth)
-        if done >= 1:
-            return loss + losses.sample_loss(problem, belief, state.x, truth)
-        self.live[slot] = example, State(state.x.detach(), state.belief.detach(), state.rounds)
-        return loss
+        state, belief = advance(self.network, example.problem, state)
+        if (done := state.rounds / rounds_for(example.problem)) < 1:
+            self.live[slot] = example, State(state.x.detach(), state.belief.detach(), state.rounds)
+        return example.loss(state, belief, done)
 
 
 def _cap_gradients(_: object, __: object, output: Tensor) -> None:

@@ -10,7 +10,10 @@ from scipy import ndimage
 from torch import Tensor
 
 from ..operators import Identity, Operator
+from ..priors.loop.network import Belief
 from ..priors.loop.problem import Problem, total
+from ..priors.loop.rounds import State
+from . import losses
 from .layers import spread
 
 LOWEST = 1e-6  # photons
@@ -22,6 +25,14 @@ class Example:
 
     truth: Tensor
     problem: Problem
+
+    def loss(self, state: State, belief: Belief, done: float) -> Tensor:
+        """After this share of the rounds."""
+        x, truth, problem = state.x, self.truth, self.problem
+        loss = losses.mean_loss(x, truth, belief.view.exposure, problem.blurred)
+        if done >= 0.5:
+            loss = loss + 0.6 * losses.interval_loss(x, belief.std(x), truth)
+        return loss + losses.sample_loss(problem, belief, x, truth) if done >= 1 else loss
 
 
 def _glow(rng: Generator, shape: tuple[int, ...], strength: float) -> np.ndarray:
@@ -112,9 +123,10 @@ def _counted(
     )
 
 
-def _of_counts(
+def of_counts(
     data: Tensor, trials: Tensor, background: Tensor, shift: Tensor, signal: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """The score and the information."""
     variance = (signal + shift).clamp_min(LOWEST)
     return (data - trials * (signal + background)) / variance, trials / variance
 
@@ -164,7 +176,7 @@ def observe(
         made = [_counted(rng, *pair) for pair in zip(truth, signals(), strict=True)]
         truth, rows, correlation = map(np.array, zip(*made, strict=True))
         hits, trials, background, shift = map(tensor, zip(*rows, strict=True))
-        linearise = partial(_of_counts, hits, trials, background, shift)
+        linearise = partial(of_counts, hits, trials, background, shift)
         hits = hits - trials * background
     x, linked = tensor(truth), tensor(correlation)
     reach, seen, noise = (

@@ -1,6 +1,6 @@
-"""The loop that the training scripts share, which saves as it goes and can be resumed."""
+"""The loop that all training shares, and a run of it that is saved and can be resumed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import torch
@@ -49,9 +49,23 @@ def mix_precision(network: nn.Module) -> torch.dtype:
     return torch.bfloat16
 
 
-def _save(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
+def save(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
+    """As safetensors, atomically."""
     with replacing(path) as partial:
         save_file({name: value.contiguous() for name, value in tensors.items()}, partial, metadata)
+
+
+def descend(
+    optimizer: Optimizer, rate: float, steps: Iterable[tuple[int, float]], warming: int = 100
+) -> Iterator[float]:
+    """For each step's number and the share of the run that is done, yield that share.
+
+    Then apply the gradients that the caller has made, at a rate that warms up and then decays.
+    """
+    for step, done in steps:
+        yield done
+        nn.utils.clip_grad_norm_(optimizer.parameters.values(), 1.0, error_if_nonfinite=True)
+        optimizer.step(rate * min(step / warming, 1 - 0.7 * done, 1.15 * (1 - done)))
 
 
 class Progress:
@@ -85,10 +99,8 @@ class Progress:
         """Yield each step's number, and then apply the gradients that the caller has made."""
         self.weights.parent.mkdir(parents=True, exist_ok=True)
         for step in tqdm(range(self.step + 1, steps + 1), initial=self.step, total=steps):
-            yield step
-            done = (step - 1) / steps
-            nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, error_if_nonfinite=True)
-            self.optimizer.step(rate * min(step / 100, 1 - 0.7 * done, 1.15 * (1 - done)))
+            for _ in descend(self.optimizer, rate, [(step, (step - 1) / steps)]):
+                yield step
             if step % SAVE_EVERY == 0 or step == steps:
-                _save(self.state, self.checkpoint, recipe=self.recipe, step=str(step))
-                _save({k: v.to(dtype) for k, v in self.network.state_dict().items()}, self.weights)
+                save(self.state, self.checkpoint, recipe=self.recipe, step=str(step))
+                save({k: v.to(dtype) for k, v in self.network.state_dict().items()}, self.weights)

@@ -59,6 +59,7 @@ class Job:
                 device="cuda" if torch.cuda.is_available() else "cpu",
                 progress=tell,
                 frames=given.frames,
+                movie=given.layout.timed,
                 spacing=given.spacing,
                 track={"regions": regions} if regions else None,
             )

@@ -1,17 +1,19 @@
 """The dock widget."""
 
+import queue
 import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import napari
 import numpy as np
 from magicgui import widgets
 from napari.layers import Image, Labels
-from superqt.utils import ensure_main_thread
+from qtpy.QtCore import QTimer
 
-from .. import io
 from ..instrument import Setup
-from ..io import units
+from . import layers
 from .job import Answer, Cancelled, Job
 
 DETECTORS: dict[str, dict[str, Any]] = {
@@ -32,6 +34,9 @@ class Panel(widgets.Container):
         self.job: Job | None = None
         self.image = widgets.ComboBox(label="Image", choices=self._layers(Image))
         self.axes = widgets.LineEdit(label="Axes", tooltip="Such as ZYX, TYX or CZYX")
+        self.movie = widgets.CheckBox(
+            text="Movie", tooltip="Let frames borrow light from each other"
+        )
         self.detector = widgets.ComboBox(label="Detector", choices=list(DETECTORS))
         self.camera = {name: widgets.LineEdit(label=label) for name, label in CAMERA.items()}
         self.psf = widgets.LineEdit(label="PSF", tooltip="gaussian:1.4, gaussian:auto, a file ...")
@@ -43,7 +48,7 @@ class Panel(widgets.Container):
         self.start, self.cancel = widgets.PushButton(text="Run"), widgets.PushButton(text="Cancel")
         self.bar, self.status = widgets.ProgressBar(label=""), widgets.TextEdit(label="")
         self.table = widgets.Table(label="")
-        fields = [self.image, self.axes, self.detector, *self.camera.values(), self.psf]
+        fields = [self.image, self.axes, self.movie, self.detector, *self.camera.values(), self.psf]
         fields += [self.psf_layer, self.prior, self.regions]
         form = widgets.Container(widgets=fields)
         shown = [form, self.start, self.cancel, self.bar, self.status, self.table]
@@ -54,6 +59,10 @@ class Panel(widgets.Container):
         self.axes.native.setPlaceholderText("YX, or ZYX")
         self.psf.native.setPlaceholderText("none")
         self.status.read_only, self.cancel.enabled = True, False
+        # Qt is only ever touched from its own thread, which takes the worker's news from a queue.
+        self.news: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self.timer = QTimer(self.native)
+        self.timer.timeout.connect(self._catch_up)
         self.start.changed.connect(self.run)
         self.cancel.changed.connect(self.stop)
         for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
@@ -65,30 +74,31 @@ class Panel(widgets.Container):
     def _job(self, layer: Image) -> Job:
         if layer is None or layer.rgb:
             raise ValueError("Pick a grey image layer.")
-        array = np.asarray(layer.data[0] if layer.multiscale else layer.data)
-        kind = DETECTORS[self.detector.value]
-        axes = self.axes.value.strip().upper() or (
-            "TYX" if "stack" in kind else "TCZYX"[-array.ndim :]
+        kind = DETECTORS[self.detector.value] | ({"stack": "movie"} if self.movie.value else {})
+        usual = (
+            "TCYX"
+            if self.movie.value and layer.ndim == 4
+            else "TYX"
+            if "stack" in kind
+            else "TCZYX"
         )
-        stated = zip(axes, layer.scale, getattr(layer, "units", [""] * array.ndim), strict=False)
-        # A scale with no unit is taken to be in µm, as napari's readers give it.
-        sizes: dict[str, Any] = {
-            a: (size, "um" if str(u) == "pixel" else str(u)) for a, size, u in stated if a in "ZYX"
-        }
-        calibrated = any(size != 1 for size in layer.scale)
-        image = io.Image(array, "npy", axes, *units.common(sizes if calibrated else {}))
+        axes = self.axes.value.strip().upper() or usual[-layer.ndim :]
         given: dict[str, Any] = {
             n: f.value.strip() for n, f in self.camera.items() if kind["model"] == "camera"
         }
-        measured = self.psf_layer.value
-        psf = self.psf.value.strip() or None if measured is None else np.asarray(measured.data)
-        if measured is not None and measured.scale[-1] != 1 and calibrated:
-            given["psf_pixel"] = measured.scale[-1] / layer.scale[-1]
+        bead, labels = self.psf_layer.value, self.regions.value
+        psf = (
+            self.psf.value.strip() or None
+            if bead is None
+            else layers.image_of(bead, "CZYX"[-bead.ndim :])
+        )
         setup = Setup(
             layer.name, axes=axes, psf=psf, **kind, **{n: v for n, v in given.items() if v}
         )
-        labels = None if self.regions.value is None else np.array(self.regions.value.data)
-        return Job(setup, image, self.prior.value, labels)
+        if labels is not None:
+            spatial = [axes.index(a) for a in "ZYX"[self.movie.value :] if a in axes[: layer.ndim]]
+            labels = layers.labels_on(labels, layer, spatial)
+        return Job(setup, layers.image_of(layer, axes), self.prior.value, labels)
 
     def run(self) -> None:
         """Start on the layer that is picked."""
@@ -99,14 +109,24 @@ class Panel(widgets.Container):
             self._fail(error)
             return
         self.status.value, self.start.enabled, self.cancel.enabled = "Starting.", False, True
+        self.timer.start(50)
         threading.Thread(target=self._work, args=(layer, job), daemon=True).start()
 
     def _work(self, layer: Image, job: Job) -> None:
         """The one method that runs in the background."""
         try:
-            ensure_main_thread(self._show)(layer, job, job.run(ensure_main_thread(self._advance)))
+            answer = job.run(lambda *report: self.news.put(partial(self._advance, *report)))
+            self.news.put(partial(self._show, layer, job, answer))
         except Exception as error:  # whatever it is, the panel has to say so and go on
-            ensure_main_thread(self._fail)(error)
+            self.news.put(partial(self._fail, error))
+
+    def _catch_up(self) -> None:
+        """Only the latest news matters, and a job's outcome is its last."""
+        latest = None
+        while not self.news.empty():
+            latest = self.news.get()
+        if latest:
+            latest()
 
     def stop(self) -> None:
         """Cancel the run."""
@@ -118,6 +138,7 @@ class Panel(widgets.Container):
             self.bar.max, self.bar.value, self.status.value = total, done, stage
 
     def _rest(self) -> None:
+        self.timer.stop()
         self.job, self.start.enabled, self.cancel.enabled, self.bar.value = None, True, False, 0
 
     def _fail(self, error: Exception) -> None:

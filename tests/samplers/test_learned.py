@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from photonsample.priors.learned.belief import SCALES, Belief, Spread
 from problems import DEVICES, quiet
 from scipy import stats
 
 import photonsample as ps
-from photonsample.priors.learned.belief import SCALES, Belief, Spread
 from photonsample.samplers import Photon, Split
 
 SHAPE, RATE = 6.0, 2.0  # of the Gamma law, so a pixel has a mean of 3

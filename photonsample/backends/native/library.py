@@ -68,6 +68,7 @@ def compiled(kernel: Kernel, kinds: tuple[Any, ...], options: tuple[Any, ...]) -
     try:
         from llvmlite import binding
 
+        binding.check_jit_execution()  # or else the first call would end the process
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         name, features = target()

@@ -40,6 +40,7 @@ class Learned(Prior):
     """
 
     extra_memory = 320
+    gain: float | None = None  # in dB, on held-out data, if `adapt` has just made it
     timed = False  # whether the first axis is time
     remedy = "Check the network's mean and variance, or use an explicit prior."
 
