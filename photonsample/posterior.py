@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .likelihoods import Likelihood
+from .likelihoods import Likelihood, rough
 from .priors import Prior, resolve
 from .priors.scales import SCALES
 from .support import checks
@@ -38,7 +38,7 @@ class Posterior(nn.Module):
 
     def start(self, chains: int = 1) -> Tensor:
         """A smooth first guess of u."""
-        u = self.prior.first_guess(self.variable(self.likelihood.rough_image()))
+        u = self.prior.first_guess(self.variable(rough.rough_image(self.likelihood)))
         return u.expand(chains, *u.shape).clone(memory_format=torch.contiguous_format)
 
     def image(self, u: Tensor) -> Tensor:
@@ -83,15 +83,15 @@ class Posterior(nn.Module):
         likelihood = self.likelihood
         if self.prior.scale == "linear":
             lowest = likelihood.offset.clamp_min(likelihood.least)
-            bound = likelihood.squared_norm() * float(likelihood.bend(lowest).max())
+            bound = rough.squared_norm(likelihood) * float(likelihood.bend(lowest).max())
             return bound or likelihood.level**-2
         # On the other scales no bound holds everywhere, so search the images that matter:
         # flat ones, and one with the flux that the brightest region would have in one pixel.
-        rough = likelihood.rough_image()
+        guess = rough.rough_image(likelihood)
         levels = torch.logspace(-4, 0, 13).tolist()
-        trials = [torch.full_like(rough, level * float(rough.max())) for level in levels]
-        point = torch.zeros_like(rough)
-        point.view(-1)[rough.argmax()] = 1
+        trials = [torch.full_like(guess, level * float(guess.max())) for level in levels]
+        point = torch.zeros_like(guess)
+        point.view(-1)[guess.argmax()] = 1
         spread = likelihood.operator.adjoint(likelihood.operator(point))
-        trials.append(rough * (1 + point * spread.sum() / spread.max().clamp_min(1e-30)))
+        trials.append(guess * (1 + point * spread.sum() / spread.max().clamp_min(1e-30)))
         return 2 * max(float(self.data_curvature(self.variable(x))[0].max()) for x in trials)

@@ -1,6 +1,7 @@
 """Test problems whose exact posteriors are known."""
 
 import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,11 @@ def error(image, truth):
 
 
 def quiet(likelihood, *args, **options):
-    return ps.reconstruct(likelihood, *args, **{"seed": 0, "progress": False} | options)
+    """A run that is cut short by a budget is expected to say that it has not converged."""
+    with warnings.catch_warnings():
+        if options.get("gradients"):
+            warnings.filterwarnings("ignore", ".*(Not converged|weight had not settled)")
+        return ps.reconstruct(likelihood, *args, **{"seed": 0, "progress": False} | options)
 
 
 def errors(mean, std, exact):

@@ -11,6 +11,8 @@ from PIL import Image
 from problems import error, quiet, scene
 
 import photonsample as ps
+from photonsample.cli import main
+from photonsample.training import adapt, adapting, course
 
 
 def test_training_on_a_folder_resumes_to_the_same_weights(tmp_path, monkeypatch):
@@ -52,29 +54,67 @@ def test_the_papers_study_keeps_each_finished_run(tmp_path, monkeypatch):
     np.testing.assert_array_equal(first.analysis["nrmse"], again.analysis["nrmse"])
 
 
-@pytest.mark.parametrize("axes", [2, 3])
-def test_the_learned_prior_trains_from_nothing(axes, tmp_path, monkeypatch):
-    monkeypatch.setattr(train_learned, "BATCHES", {axes: [(2, (24,) * axes, (1.0, 10.0))]})
-    words = ["--out", str(tmp_path), "--axes", str(axes), "--steps", "2", "--pool", "3"]
-    monkeypatch.setattr(sys, "argv", ["train_learned.py", *words])
+@pytest.mark.parametrize(("axes", "movie"), [(2, False), (3, False), (2, True)])
+def test_the_learned_prior_trains_from_nothing(axes, movie, tmp_path, monkeypatch):
+    kinds = [[course.Kind(1, 2, (24,) * axes, (1.0, 10.0), stds)] for stds in (None, (1, 2))]
+    monkeypatch.setattr(course, "KINDS", {axes: kinds})
+    monkeypatch.setattr(course, "MOVIES", kinds)
+    words = ["--out", str(tmp_path), "--axes", str(axes), "--steps", "2", "--pool", "4"]
+    monkeypatch.setattr(sys, "argv", ["train_learned.py", *words, *["--movie"] * movie])
     with torch.random.fork_rng():
         train_learned.main()
-    counts = torch.full((1, *[9] * axes), 4.0)
-    mean = ps.Learned(tmp_path / "learned.safetensors").believe(counts, 0).mean
+    flat = ps.Poisson(np.full([9] * (axes + movie), 4), saturation=np.inf)
+    with pytest.warns(UserWarning, match="does not fit"):  # it has no noise
+        mean = quiet(flat, ps.Learned(tmp_path / "learned.safetensors"), movie=movie).mean
     assert ((mean > 3) & (mean < 5)).all()
 
 
-def test_adapting_to_noisy_counts_helps_on_a_new_kind_of_scene(tmp_path, monkeypatch):
-    stripes = np.tile([0.3, 0.3, 2.0], (64, 22))
-    np.save(tmp_path / "a.npy", ps.Poisson.simulate(np.stack([stripes] * 6), seed=1))
-    words = [str(tmp_path / "a.npy"), "--frames", "--out", str(tmp_path), "--steps", "40"]
-    monkeypatch.setattr(sys, "argv", ["adapt_learned.py", *words])
-    monkeypatch.setattr(adapt_learned, "BATCH", 2)
-    monkeypatch.setattr(adapt_learned, "RATE", 0.03)
-    adapt_learned.main()
-    likelihood = ps.Poisson(ps.Poisson.simulate(stripes, seed=2))
-    before, after = (
-        error(quiet(likelihood, ps.Learned(path)).mean, stripes)
-        for path in (None, tmp_path / "learned.safetensors")
+STRIPES = np.tile([0.3, 0.3, 2.0], (64, 22))
+
+
+def errors_on_stripes(*priors):
+    likelihood = ps.Poisson(ps.Poisson.simulate(STRIPES, seed=2))
+    return [error(quiet(likelihood, prior).mean, STRIPES) for prior in priors]
+
+
+@pytest.fixture
+def stripes(tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", ps.Poisson.simulate(np.stack([STRIPES] * 6), seed=1))
+    monkeypatch.setattr(adapting, "BATCH", {2: 2})
+    monkeypatch.setattr(adapting, "RATE", 0.01)
+    monkeypatch.setattr(
+        adapting, "KINDS", {2: [None, [course.Kind(1, 1, (24, 24), (1, 9), (1, 2))]]}
     )
+    monkeypatch.setattr(adapting, "POOL", 4)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_script_adapts_to_a_new_kind_of_scene(stripes, monkeypatch):
+    monkeypatch.setattr(
+        sys, "argv", ["adapt_learned.py", "a.npy", "--frames", "--out", ".", "--steps", "40"]
+    )
+    adapt_learned.main()
+    before, after = errors_on_stripes("learned", ps.Learned("learned.safetensors"))
     assert after < 0.8 * before
+
+
+def test_the_command_adapts_and_reports_the_gain(stripes, monkeypatch, capsys):
+    monkeypatch.setattr(adapt, "_clock", lambda *_: np.linspace(0, 1, 40, endpoint=False))
+    monkeypatch.setattr(adapt, "LOOKS", 2)
+    words = ["adapt", "a.npy", "--stack", "frames", "--out", "w.safetensors", "--quiet"]
+    assert main(words) == 0
+    assert "The gain on held-out data is" in capsys.readouterr().out
+    before, after = errors_on_stripes("learned", ps.Learned("w.safetensors"))
+    assert after < 0.8 * before
+    assert main(words) == 1
+    assert "exists" in capsys.readouterr().err
+    assert main(["reconstruct", "a.npy", "--stack=frames", "--prior=w.safetensors", "--out=o"]) == 0
+    assert error(ps.Result.load("o/result.npz").mean[0], STRIPES) < 0.8 * before
+
+
+def test_adapting_says_so_if_it_gains_nothing(stripes, monkeypatch):
+    monkeypatch.setattr(adapt, "_clock", lambda *_: [])
+    with pytest.warns(UserWarning, match="gained nothing"):
+        prior = ps.adapt("a.npy", "w.safetensors", frames=True, progress=False)
+    assert prior.gain == 0
+    assert len(set(errors_on_stripes("learned", prior))) == 1

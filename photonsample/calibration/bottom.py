@@ -11,8 +11,9 @@ import numpy as np
 from .line import Line, Points
 
 FEWEST = 25  # readings in a pile
-GROUPS, BINS, GRID = 6, 24, 256
+GROUPS, BINS, GRID = 8, 24, 256
 MATTERS = 0.1  # photons a pixel that the cut adds in the dark; one frame tells the offset no better
+STARTS = ((0.7, 0.7), (0.3, 1.1))  # slope and read noise, over variance by mean
 SURE = 25.0  # the deviance by which a cut must beat true zeros
 
 
@@ -68,9 +69,13 @@ def fit(
     patches = points.patches
     dark = (points.level - bottom < 4 * line.at(points.level) ** 0.5) & (line.trust > 0.98)
     chosen = np.flatnonzero(dark)[np.argsort(points.level[dark])]
-    if len(chosen) < 4 * GROUPS:
+    if len(chosen) < 3 * GROUPS:
         return None
-    groups = [patches.values[part].ravel()[::3] - bottom for part in np.array_split(chosen, GROUPS)]
+    # Groups are narrow in brightness, as any spread within one would pass for noise.
+    levels = points.level[chosen]
+    cuts = levels.searchsorted(np.linspace(levels[0], levels[-1 - len(levels) // 100], GROUPS + 1))
+    parts = [part for part in np.split(chosen, cuts[1:-1]) if len(part) >= 3]
+    groups = [patches.values[part].ravel()[::3] - bottom for part in parts]
     means = np.array([group.mean() for group in groups])
     if not means.all():
         groups, means = [group for group in groups if group.any()], means[means > 0]
@@ -81,9 +86,9 @@ def fit(
     edges = np.unique(edges // step + 0.5) * step if step else edges + 0.03 * unit
     counts = np.array([np.bincount(edges.searchsorted(x), None, len(edges) + 1) for x in groups])
     # No model fits a real histogram to better than a few per cent.
-    counts = counts * min(3 * patches.pixels / patches.values.shape[1], 3000 / counts[0].sum())
+    counts = counts * min(3 * patches.pixels / patches.values.shape[1], 18_000 / counts.sum())
 
-    def best(given: Cut) -> tuple[Cut, float]:
+    def best(given: Cut, slope: float, noise: float) -> tuple[Cut, float]:
         free = np.isnan(given)
 
         def cut(x: np.ndarray) -> Cut:
@@ -95,14 +100,16 @@ def fit(
             return np.r_[2 * (np.sqrt(counts + 0.25) - np.sqrt(due + 0.25)).ravel(), off]
 
         low, high = [0.05, -20, 0, 1], [5, 5, 10, 2]
-        start = np.r_[0.7 if free[2] else 1, 0, 0.7, 1.3, np.log(means / unit)]
+        start = np.r_[slope, 0, noise, 1.3, np.log(means / unit / slope**0.5)]
         bounds = np.r_[low, [-12] * len(means)], np.r_[high, [6] * len(means)]
         found = least_squares(misfit, start, bounds=bounds, ftol=3e-3, max_nfev=15)
         return cut(found.x), 2 * found.cost
 
-    cut, deviance = best(known._replace(offset=known.offset - bottom))
+    known = known._replace(offset=known.offset - bottom)
+    fits = [best(known, *start) for start in STARTS[: 1 + np.isnan(known.slope)]]
+    cut, deviance = min(fits, key=lambda pair: pair[1])
     if hidden(-step / 2, cut.offset, cut.variance**0.5) < MATTERS * cut.slope:
         return None
-    zeros = best(Cut(known.slope, 0.0, 0.0))[1]
+    zeros = best(Cut(known.slope, 0.0, 0.0), 1, 0.7)[1]
     sure = zeros - deviance > SURE * max(deviance / counts.size, 1)
     return cut._replace(offset=cut.offset + bottom) if sure else None

@@ -62,7 +62,7 @@ def caution(missing: np.ndarray) -> list[str]:
     for name, axis in (("frame", -3), ("row", -2), ("column", -1))[-missing.ndim :]:
         within = (-2, -1) if axis == -3 else (-3 - axis,)
         whole = missing.all(within, keepdims=True) & rest.any(within, keepdims=True)
-        if places := np.unique(whole.nonzero()[axis]).tolist():
+        if places := np.unique(np.nonzero(whole)[axis]).tolist():
             more = f" and {len(places) - 1} more" if len(places) > 1 else ""
             named.append(f"{name} {places[0]}{more}")
         rest = rest & ~whole

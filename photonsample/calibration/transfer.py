@@ -69,6 +69,13 @@ class Transfer:
                 cut.variance / share,
             )
             self.notes.append("The histograms of the dark parts gave what lies below the bottom.")
+            if clear is None and np.isnan(known.slope):  # uneven patches can only add to it
+                gain = self.slope / self.excess
+                self.doubts.append(
+                    "Hardly any part of the scene stays clear of the bottom of the range, so the "
+                    f"gain is only known to lie between {gain / 2.5:.3g} and {1.3 * gain:.3g}. "
+                    "Give it if you can."
+                )
         self.may_be_cut = cut is not None
         return self.may_be_cut
 

@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
         raise OSError(f"The weights would replace {args.out}, which is data. Choose another --out.")
     names = ("model", "stack", "axes", "channels", "gain", "offset", "read_noise", "excess", "dark")
     flags = {name: getattr(args, name) for name in names}
-    images = []
+    images: list[object] = []
     for name in args.data:
         found = observe(Setup(name, **flags)).likelihood
         images += found if isinstance(found, list) else [found]

@@ -58,9 +58,7 @@ def gather(args: Namespace) -> Observation:
         from ..run.checkpoint import saved_job
 
         job = saved_job(args.checkpoint)
-    if job.get("first_release"):  # its files are read as they were then
-        spacing = job["prior"][0][0].get("spacing")
-        setups[0] = dataclasses.replace(setups[0], first_release=True, spacing=spacing)
+    setups[0] = dataclasses.replace(setups[0], **job.get("flags", {}))
     if len(setups) > 1 or setups[0].bin is not None or setups[0].upsample > 1:
         return observe(setups, chains)
     if args.tile is None and not job.get("tiling") and not _is_long_movie(setups[0]):

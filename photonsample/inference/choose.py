@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..likelihoods import Geometric, Likelihood
+from ..likelihoods import Geometric, Likelihood, rough
 from ..posterior import Posterior
 from ..priors import BUILT_IN, PRIORS, TV, WEIGHTED, Learned, Prior, resolve
 from ..priors.loop.solution import Solution
+from ..run.migration import Rules
 from ..run.runner import Runner
 from ..samplers import SPA, Sampler
 from ..support import checks
@@ -25,7 +27,6 @@ from .settings import Settings
 
 EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
 CHOICES = {"auto": ("learned", *EXPLICIT), "auto-tv": EXPLICIT}
-FIRST_CHOICES = {"auto": ("sqrt-tv", "tv", "log-tv")}  # for the first release's checkpoints
 LEARNED_BUDGET = 20_000  # gradients; a smaller budget leaves no time for the learned prior
 TRIFLE = 5.0  # of deviance, over all pixels
 UNEVEN = 2.0  # the contrast above which a scene has a few bright structures
@@ -63,12 +64,13 @@ def candidates(
     likelihood: Likelihood,
     roomy: bool,
     movie: bool,
+    rules: Rules,
 ) -> list[Prior]:
     """The priors that the argument `prior` stands for, each checked against the problem.
 
     `sampler` is the one that was asked for, if any.
     """
-    choices = FIRST_CHOICES if likelihood.first_release else CHOICES
+    choices = CHOICES | ({"auto": rules.auto} if rules.auto else {})
     if isinstance(prior, str) and prior not in PRIORS:
         names = list(choices[checks.one_of(prior, "prior", [*choices, *PRIORS])])
         if sampler or not roomy or not _learnable(likelihood, movie):
@@ -102,7 +104,7 @@ def _learnable(likelihood: Likelihood, movie: bool) -> bool:
     # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
     waits = all(isinstance(part, Geometric) for part in likelihood.parts())
-    uneven = waits and likelihood.contrast() > UNEVEN
+    uneven = waits and rough.contrast(likelihood) > UNEVEN
     return Learned.suits(likelihood.shape, movie) and not uneven
 
 
@@ -126,7 +128,7 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
         part = middle_part(likelihood)
     if not each:
         return first
-    choice = _by_pilots(part, likelihood, priors, each, runner.during(0, 0.3))
+    choice = _by_pilots(part, likelihood, settings, each, runner.during(0, 0.3))
     return (
         replace(choice, solution=first.solution)
         if looping.serves(choice.posterior.prior)
@@ -145,7 +147,7 @@ def middle_part(likelihood: Likelihood) -> Likelihood:
     return _around(likelihood, [n // 2 for n in likelihood.shape])
 
 
-def _around(likelihood: Likelihood, place: Sequence[int | np.intp]) -> Likelihood:
+def _around(likelihood: Likelihood, place: Sequence[Any]) -> Likelihood:
     shape, side = likelihood.shape, PART[len(place)]
     if math.prod(shape) <= 2 * side ** len(shape):
         return likelihood
@@ -161,9 +163,10 @@ def _around(likelihood: Likelihood, place: Sequence[int | np.intp]) -> Likelihoo
 
 
 def _by_pilots(
-    part: Likelihood, whole: Likelihood, priors: list[Prior], each: int, runner: Runner
+    part: Likelihood, whole: Likelihood, settings: Settings, each: int, runner: Runner
 ) -> Choice:
-    learned, brightness = isinstance(priors[0], Learned), part.brightness()
+    priors = settings.priors
+    learned, brightness = isinstance(priors[0], Learned), rough.brightness(part)
     pilots = run_pilots(
         part, priors, each, runner, True, "pilot" if part is whole else "part's pilot"
     )
@@ -171,7 +174,7 @@ def _by_pilots(
     handicaps = [_unit(brightness) * LEARNED_HANDICAP] * learned
     handicaps += _handicaps(part, brightness, priors[learned:], pilots[learned:])
     standings = [
-        Standing(float(score), score.difference, score.error, extra)
+        Standing(float(score), score.difference, score.error, extra * settings.rules.handicaps)
         for score, extra in zip(scores, handicaps, strict=True)
     ]
     best = min(range(len(priors)), key=lambda i: standings[i].deviance + standings[i].handicap)
@@ -192,8 +195,6 @@ def _handicaps(
     likelihood: Likelihood, brightness: float, priors: list[Prior], pilots: list[Pilot]
 ) -> list[float]:
     """Of the explicit priors."""
-    if likelihood.first_release:
-        return [0.0] * len(priors)
     handicaps, unit, blurred = [], _unit(brightness), likelihood.blurred
     for prior, pilot, score in zip(priors, pilots, scores_of(pilots), strict=True):
         # Beads that lie far enough apart to look isolated also show in the held-out photons.
@@ -211,6 +212,6 @@ def pilot_budget(likelihood: Likelihood, settings: Settings) -> int:
     each, count, total = PILOT, len(settings.priors), settings.gradients
     if total is not None:
         each = min(each, int(min(PILOT_SHARE * total, total - settings.fewest_gradients()) / count))
-    enough = float(likelihood.counts.sum()) >= (50 if likelihood.first_release else 10)
+    enough = float(likelihood.counts.sum()) >= settings.rules.fewest_photons
     enough &= likelihood.counts.numel() >= 50
     return each if count > 1 and each >= SHORTEST_PILOT and enough else 0

@@ -11,6 +11,7 @@ import torch
 from ..likelihoods import Likelihood
 from ..posterior import placed
 from ..run.checkpoint import Checkpoint
+from ..run.migration import Rules
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..support import checks, memory
@@ -55,9 +56,7 @@ class Data:
             return cls([], [], framed, checks.device(device or "cpu"), movie, data)
         listed = framed and isinstance(data, Sequence) and len(data) > 0
         given = [placed(one) for one in (data if listed else [data])]
-        given = (
-            [one.as_first_released() for one in given] if saved and saved.first_release else given
-        )
+        given = [Rules.of(saved.content).applied(one) for one in given] if saved else given
         place = checks.device(given[0].counts.device if device is None else device)
         if movie and framed and not listed:
             raise ValueError("With both movie and frames, pass a list with one likelihood a movie.")

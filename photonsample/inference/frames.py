@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..likelihoods import Likelihood
+from ..likelihoods import Likelihood, cutting
 from ..stats.trace import thin
 from ..support.archive import Tree
 from .result import Result
@@ -18,7 +18,7 @@ def as_frames(given: list[Likelihood], listed: bool) -> list[Likelihood]:
     (whole,) = given
     if len(whole.shape) != 3 or any(part.counts.ndim != 3 for part in whole.parts()):
         raise ValueError(f"frames=True needs data with 3 axes, not {tuple(whole.counts.shape)}.")
-    return [whole.frame(i) for i in range(whole.shape[0])]
+    return [cutting.frame(whole, i) for i in range(whole.shape[0])]
 
 
 def _shortest(tensors: list[Tensor], axis: int) -> Tensor:

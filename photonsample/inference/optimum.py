@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.native import Kernels
-from ..likelihoods import Likelihood
+from ..likelihoods import Likelihood, rough
 from ..posterior import Posterior, placed
 from ..priors import TV, Learned, Prior
 from ..run.ranks import Ranks
@@ -71,8 +71,8 @@ def _pidal(
     From Figueiredo and Bioucas-Dias (2010). The penalty is tuned to balance the two residuals.
     """
     operator, offset = likelihood.operator, likelihood.offset
-    norm = likelihood.squared_norm()  # the data's copy is weighed as if A had norm 1
-    x = likelihood.rough_image()
+    norm = rough.squared_norm(likelihood)  # the data's copy is weighed as if A had norm 1
+    x = rough.rough_image(likelihood)
     penalty = 5 * float(prior.weight) / likelihood.level
     sources = [operator(x), x, x]
     copies, duals = list(sources), [torch.zeros_like(source) for source in sources]

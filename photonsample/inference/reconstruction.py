@@ -9,6 +9,7 @@ import torch
 from ..likelihoods import Likelihood
 from ..priors import Prior
 from ..run.checkpoint import Checkpoint
+from ..run.migration import Rules
 from ..run.plan import Function
 from ..run.ranks import Ranks
 from ..run.runner import Progress, Runner
@@ -80,7 +81,7 @@ def reconstruct(
     ranks = Ranks.join() if distributed else Ranks()
     saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, ranks)
     data = request.tiled(Data.of(likelihood, frames, movie, device, saved), ranks, saved)
-    settings = request.settings(data, ranks)
+    settings = request.settings(data, ranks, Rules.of(saved.content if saved else {}))
     options = {"seed": seed, "frames": frames, "compile": compile}
     with _claimed(data, settings, options, ranks, saved):
         runner = Runner(seed, data.device, ranks, progress, compile, saved)

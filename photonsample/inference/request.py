@@ -7,9 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from .. import samplers
-from ..likelihoods import Likelihood
+from ..likelihoods import Likelihood, rough
 from ..priors import Learned, Prior
 from ..run.checkpoint import Checkpoint
+from ..run.migration import Rules
 from ..run.plan import Extras
 from ..run.ranks import Ranks
 from ..run.recorder import evaluate
@@ -70,7 +71,7 @@ class Request:
         extra = self.method.extra_memory + extra_memory(self.prior, self.asked)
         return data.in_tiles(self.tile, chains, extra, ranks, saved)
 
-    def settings(self, data: Data, ranks: Ranks) -> Settings:
+    def settings(self, data: Data, ranks: Ranks, rules: Rules) -> Settings:
         """Checked against the data, the budget and the free memory."""
         sharing = 1 if data.framed or data.tiling else ranks.size
         chains, first = self.chains or sharing, data.first()
@@ -81,8 +82,10 @@ class Request:
         roomy = self.gradients is None or self.gradients >= LEARNED_BUDGET * chains
         roomy &= memory.fits(*size, Learned.extra_memory)
         extras, start = self._extras(data, first), _image(self.start, "start", first)
-        priors = candidates(self.prior, self.spacing, self.asked, first, roomy, data.movie)
-        settings = Settings(priors, self.asked, self.gradients, chains, start, extras, data.movie)
+        priors = candidates(self.prior, self.spacing, self.asked, first, roomy, data.movie, rules)
+        settings = Settings(
+            priors, self.asked, self.gradients, chains, start, extras, data.movie, rules
+        )
         if self.gradients is not None and self.gradients < settings.fewest_gradients():
             raise ValueError(
                 f"gradients={self.gradients} is too few: {chains} {self.method.name} chain(s) need "
@@ -101,7 +104,7 @@ class Request:
         if data.movie and any(len(one.shape) != 2 for one in regions.values()):
             raise ValueError("A movie's regions must be flat: give the labels of one frame.")
         for name in self.track.keys() - regions.keys():  # so that a faulty one fails at once
-            evaluate(self.track[name], first.rough_image()[None])
+            evaluate(self.track[name], rough.rough_image(first)[None])
         track = {
             n: regions.get(n, f) for n, f in self.track.items() if not (data.movie and n in regions)
         }

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..likelihoods import Likelihood
+from ..likelihoods import Likelihood, cutting
 from ..operators import Blur, Operator
 from ..run.checkpoint import digest
 from ..support.checks import Shape
@@ -48,7 +48,7 @@ class Scene:
         keep = torch.from_numpy(functools.reduce(np.multiply.outer, kept)).to(
             likelihood.counts.device
         )
-        return likelihood.masked(keep)
+        return cutting.masked(likelihood, keep)
 
     def _whole(self, pieces: list[slice], size: int, reach: int) -> np.ndarray:
         """Along one axis, the pixels whose neighbours within `reach` are their true ones."""
@@ -82,7 +82,7 @@ class InMemory(Scene):
         first.operator.crop(tuple([slice(0, 1)] for _ in first.shape))  # or it says why not
 
     def read(self, index: int, window: Window) -> Likelihood | None:
-        return self.likelihoods[index].crop(window)
+        return cutting.crop(self.likelihoods[index], window)
 
     def identity(self) -> object:
         return [

@@ -9,6 +9,7 @@ from ..posterior import Posterior
 from ..priors import Prior
 from ..run.checkpoint import digest
 from ..run.loop import FEWEST_STEPS
+from ..run.migration import Rules
 from ..run.plan import Extras
 from ..samplers import Kinetic, Sampler, default_for
 from ..support.archive import Tree
@@ -24,7 +25,8 @@ class Settings:
     chains: int
     start: Tensor | None
     extras: Extras
-    movie: bool = False
+    movie: bool
+    rules: Rules
 
     @property
     def sampler(self) -> Sampler:

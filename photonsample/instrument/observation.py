@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import io
+from ..likelihoods import cutting
 from ..support import memory
 from . import reprojection
 from .alignment import Grid, Place, align
@@ -135,9 +136,8 @@ def psfs_of(setup: Setup, layout: Layout, target: Target) -> list[Prepared]:
         if setup.recentre or setup.psf_pixel is not None:
             raise ValueError("--recentre and --psf-pixel are for a --psf that is a file.")
         return []
-    as_is = setup.psf_as_is or setup.first_release
     return read_psfs(
-        setup.psf, target, layout.channels()[0], setup.psf_pixel, setup.recentre, as_is
+        setup.psf, target, layout.channels()[0], setup.psf_pixel, setup.recentre, setup.psf_as_is
     )
 
 
@@ -155,7 +155,9 @@ def optics_of(
         uses = layout.indices("C")
         for channel in sorted(set(uses)):
             plain = dataset.likelihood(dataset.images[uses.index(channel)], None)
-            record = fit_width(plain.frame(0) if layout.timed else plain, setup.boundary).record
+            record = fit_width(
+                cutting.frame(plain, 0) if layout.timed else plain, setup.boundary
+            ).record
             chosen[channel] = Prepared(
                 gaussian(record["sigma"] * place.pixel[layout.timed :]), record
             )

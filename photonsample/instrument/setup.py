@@ -43,7 +43,7 @@ class Setup:
     floor: float | None = None
     shift: tuple[float, ...] | None = None
     upsample: int = 1
-    first_release: bool = False  # no flag: read the files as that release did, for its checkpoints
+    one_array: bool = False  # no flag: frames stay together, as older checkpoints have them
 
 
 def note(text: str) -> None:

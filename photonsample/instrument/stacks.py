@@ -64,7 +64,7 @@ class Layout:
             note("Each slice runs as a movie of its own, so nothing is deblurred along z.")
         if timed and "T" not in axes:
             axes = "".join("T" if i in deep else name for i, name in enumerate(axes))
-        return cls(axes, shape, apart, summed, deep + plane, picks, setup.first_release, timed)
+        return cls(axes, shape, apart, summed, deep + plane, picks, setup.one_array, timed)
 
     def _lengths(self, axes: list[int]) -> tuple[int, ...]:
         return tuple(len(self.picks[i]) if i in self.picks else self.shape[i] for i in axes)

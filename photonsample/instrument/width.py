@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..likelihoods import Likelihood
+from ..likelihoods import Likelihood, cutting, rough
 from ..likelihoods.pooling import box_sum
 from ..operators import Blur
 from ..posterior import Posterior, placed
@@ -44,7 +44,7 @@ class _Profile:
 
     def __init__(self, likelihood: Likelihood, boundary: str, runner: Runner) -> None:
         self.boundary, self.runner = boundary, runner
-        self.image = likelihood.rough_image()  # of the latest fit
+        self.image = rough.rough_image(likelihood)  # of the latest fit
         self.folds = [likelihood.split(SHARE, runner.generator(f"split {k}")) for k in range(FOLDS)]
 
     def _blurred(self, likelihood: Likelihood, sigmas: Sequence[float]) -> Likelihood:
@@ -96,13 +96,15 @@ class _Profile:
 def _brightest_part(likelihood: Likelihood) -> Likelihood:
     shape = likelihood.shape
     sides = [min(n, most) for n, most in zip(shape, SIDES[len(shape)], strict=True)]
-    light = box_sum(likelihood.rough_image().square(), min(SIDES[len(shape)]) // 2)
+    light = box_sum(rough.rough_image(likelihood).square(), min(SIDES[len(shape)]) // 2)
     centre = np.unravel_index(int(light.argmax()), shape)
     starts = [
         min(max(int(c) - s // 2, 0), n - s) for c, s, n in zip(centre, sides, shape, strict=True)
     ]
     return (
-        likelihood.crop(tuple([slice(a, a + s)] for a, s in zip(starts, sides, strict=True)))
+        cutting.crop(
+            likelihood, tuple([slice(a, a + s)] for a, s in zip(starts, sides, strict=True))
+        )
         or likelihood
     )
 

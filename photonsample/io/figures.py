@@ -80,7 +80,7 @@ def tests_for(name: str, v: list[float]) -> list[Test]:
     if name in ("circle", "annulus"):
         return _rings(_ellipse, [(r, r) for r in v], 0)
     if name in ("sector", "pie") and len(v) == 2:
-        return [partial(_wedge, *v)]
+        return [partial(_wedge, v[0], v[1])]
     if name == "pie":
         return _panda(_ellipse, [*v[2:], 1, v[0], v[0], v[1], v[1], 1, 0])
     if name == "panda":
@@ -89,7 +89,9 @@ def tests_for(name: str, v: list[float]) -> list[Test]:
         return _panda(_ellipse if name == "epanda" else _box, [*v[:8], angle])
     if name == "elliptannulus":
         return [
-            partial(_between, partial(_ellipse, *v[:2], v[4]), partial(_ellipse, *v[2:4], v[5]))
+            partial(
+                _between, partial(_ellipse, v[0], v[1], v[4]), partial(_ellipse, v[2], v[3], v[5])
+            )
         ]
     outline = {"ellipse": _ellipse, "diamond": _diamond}.get(name, _box)
     return _rings(outline, list(zip(v[::2], v[1::2], strict=False)), angle)

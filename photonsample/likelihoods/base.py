@@ -1,6 +1,5 @@
 """What the likelihoods share: the rate, the potential and its gradient."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -12,7 +11,6 @@ from ..operators import Blur, Operator
 from ..support import checks
 from ..support.checks import Array, Shape
 from ..support.copies import clone
-from ..support.windows import Window, take
 from . import arguments, guess, saturation
 from .pooling import Windows, divergence, pooled_ratio
 
@@ -39,7 +37,7 @@ class Likelihood(nn.Module):
     least: Any  # the floor if it is not added, and otherwise 0
     per_pixel: tuple[str, ...] = ("counts", "trials", "background", "full", "low", "missing")
     scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
-    first_release = False  # whether the default floor is that release's
+    added_floor = 0.0  # if set, the default floor is this share of the mean rate, and is added
 
     def __init__(self, data: Tensor, name: str, operator: Operator | None) -> None:
         super().__init__()
@@ -82,8 +80,8 @@ class Likelihood(nn.Module):
         self._derive()
         seen = (self.trials > 0).expand_as(self.counts)
         rate = self._mean_rate(seen)
-        if self.given_floor is None and self.first_release:
-            self.floor, self.least = 0.01 * rate, 0.0
+        if self.given_floor is None and self.added_floor:
+            self.floor, self.least = self.added_floor * rate, 0.0
         elif self.given_floor is None:
             self.floor = self.least = guess.default_floor(
                 self.counts.clamp_min(0), self.trials, rate
@@ -103,7 +101,7 @@ class Likelihood(nn.Module):
     def _mean_rate(self, seen: Tensor) -> float:
         return float(self.rough_rate()[seen].mean())
 
-    # Each likelihood gives these, pixel by pixel.
+    # These define the noise, pixel by pixel.
 
     def loss(self, rate: Tensor) -> Tensor:
         """The negative log-likelihood, up to a constant."""
@@ -123,7 +121,7 @@ class Likelihood(nn.Module):
 
     def expected(self, rate: Tensor) -> Tensor:
         """How many `counts` the trials would give on average."""
-        raise NotImplementedError
+        return self.trials * rate
 
     def deviance(self, rate: Tensor) -> Tensor:
         """Twice the excess of `loss` over its least possible value."""
@@ -143,7 +141,7 @@ class Likelihood(nn.Module):
 
     def prox(self, target: Tensor, step: float) -> Tensor:
         """The rate that minimises step * loss + (rate - target)² / 2."""
-        raise NotImplementedError
+        return newton(self, target.maximum(self.counts), target, step)
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         """The same experiment with new data, drawn at `rate`."""
@@ -157,13 +155,14 @@ class Likelihood(nn.Module):
         """The background that would be as noisy as all but the image's own photons."""
         return self.offset
 
-    def plain(self) -> tuple[Tensor, float] | None:
-        """If the data is nothing but counts of the image, those and their exposure."""
-        return None
-
     def split(self, share: float, generator: torch.Generator) -> tuple["Likelihood", "Likelihood"]:
-        """Two independent data sets, the first with `share` of the information."""
-        raise NotImplementedError
+        """Two independent data sets, the first with `share` of the information.
+
+        By default each pixel goes to one of them whole.
+        """
+        kept = torch.bernoulli(torch.full_like(self.counts, share), generator=generator)
+        first, second = (self.with_data(self.counts * k, self.trials * k) for k in (kept, 1 - kept))
+        return first, second
 
     def cautions(self) -> list[str]:
         """What the user should know about this data before trusting a result."""
@@ -209,20 +208,6 @@ class Likelihood(nn.Module):
         """Whether any data pixel sees more than its own pixel of the image."""
         return not all(part.operator.pixelwise for part in self.parts())
 
-    def _rate_from_ratio(self, ratio: Tensor) -> Tensor:
-        return ratio
-
-    def _keep_saturated(self, drawn: Tensor) -> Tensor:
-        return drawn if self.full is None else self.counts.where(self.full, drawn)
-
-    def _newton(self, guess: Tensor, target: Tensor, step: float) -> Tensor:
-        """`prox`, from a fair guess. Its condition is concave, so only a step down overshoots."""
-        rate = guess.clamp_min(1e-3 * self.least + 1e-15)
-        for _ in range(16):
-            change = (rate - target + step * self.slope(rate)) / (1 + step * self.bend(rate))
-            rate = (rate - change).maximum(rate / 30).clamp_min(1e-15)
-        return rate
-
     # The rest follows.
 
     def rate(self, x: Tensor) -> Tensor:
@@ -233,11 +218,6 @@ class Likelihood(nn.Module):
         """The same, down to zero."""
         # An FFT's round-off can leave the signal a little below zero.
         return self.operator(x).clamp_min(0).add_(self.offset)
-
-    def excess(self, x: Tensor) -> Tensor:
-        """About how many more photons x would give than were seen: f's slope as x is scaled."""
-        rate = self.bare_rate(x)
-        return self._sum(self.slope(rate.clamp_min(self.least)).mul_(rate.sub_(self.offset)))
 
     def potential(self, x: Tensor) -> Tensor:
         """f(x), summed in float64."""
@@ -264,37 +244,9 @@ class Likelihood(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return self.potential(x)
 
-    def brightness(self) -> float:
-        """How many photons a pixel would, with no background, say as much about the total flux."""
-        rate, signal = self.rough_rate_and_signal()
-        return float(self.information(rate).mul_(signal.square_()).sum()) / math.prod(self.shape)
-
-    def contrast(self) -> float:
-        """The mean square of a rough image over its squared mean: 1 if it is flat."""
-        rough = self.rough_image()
-        return float((rough / rough.mean()).square().mean())
-
-    def squared_norm(self) -> float:
-        """An upper bound on ‖A‖², which is exact for a mask and for a periodic blur."""
-        return float(self.operator.adjoint(self.operator(self.counts.new_ones(self.shape))).max())
-
     def rough_rate(self, photons: float = 20) -> Tensor:
         """The rate, from the data pooled over windows of about `photons` photons."""
-        return self._rate_from_ratio(pooled_ratio(self.counts, self.trials, photons))
-
-    def rough_rate_and_signal(self, photons: float = 20) -> tuple[Tensor, Tensor]:
-        """`rough_rate`, and the image's part of it, which is kept above zero."""
-        # Under a background, it takes more photons to show the same signal.
-        total = float(self.expected(self.background.expand_as(self.counts)).sum())
-        share = max(1 - total / max(float(self.counts.sum()), 1.0), 0.02)
-        rate = self.rough_rate(photons / share**2)
-        return rate, torch.maximum(rate - self.offset, 0.05 * share * rate)
-
-    def rough_image(self, photons: float = 20) -> Tensor:
-        """A smooth, positive first guess."""
-        seen = (self.trials > 0).to(self.counts).expand_as(self.counts)
-        _, signal = self.rough_rate_and_signal(photons)
-        return guess.image(self.operator, self.shape, seen, signal, self.level)
+        return pooled_ratio(self.counts, self.trials, photons)
 
     def with_data(self, counts: Tensor, trials: Tensor) -> Self:
         """A copy that holds other data, with the same floor and level."""
@@ -303,56 +255,11 @@ class Likelihood(nn.Module):
         twin._derive()
         return twin
 
-    def sample_of(self, places: Tensor) -> Self:
-        """A copy with only the data at these flat indices, in a row, and no use of its operator."""
-        twin = clone(self)
-        for name in self.per_pixel:
-            if (values := getattr(self, name)) is not None and values.ndim:
-                setattr(twin, name, values.expand_as(self.counts).take(places))
-        twin._derive()
-        return twin
 
-    def as_first_released(self) -> Self:
-        """A copy whose default floor is added to the rate, for that release's checkpoints."""
-        twin = clone(self)
-        twin.first_release, twin.full, twin.ceiling = True, None, None
-        twin._calibrate()
-        return twin
-
-    def crop(self, window: Window) -> Self | None:
-        """The likelihood of part of the image, with nothing around it; None if none is observed."""
-        twin = clone(self)
-        twin.operator = clone(self.operator.crop(window)).to(self.counts)
-        for name in self.per_pixel:
-            if (values := getattr(self, name)) is not None:
-                setattr(twin, name, take(values, window, torch.cat))
-        twin.shape = tuple(twin.counts.shape)
-        return twin._if_observed()
-
-    def masked(self, keep: Tensor) -> Self | None:
-        """A copy with only the data where `keep` is true; None if there is none there."""
-        twin = clone(self)
-        twin.counts, twin.trials = self.counts * keep, self.trials * keep
-        twin.full, twin.low = (None if x is None else x & keep for x in (self.full, self.low))
-        return twin._if_observed()
-
-    def _if_observed(self) -> Self | None:
-        if not (self.operator(torch.ones_like(self.counts)) * self.trials).any():
-            return None
-        self._calibrate()
-        return self
-
-    def frame(self, index: int) -> Self:
-        """The likelihood of one frame of a stack, with a floor and level of its own."""
-        twin = clone(self)
-        twin.operator = clone(self.operator.frame(index)).to(self.counts)
-        twin.shape = self.shape[1:]
-        for name in self.per_pixel:
-            if (values := getattr(self, name)) is not None and values.ndim == 3:
-                setattr(twin, name, values[index])
-        if not twin.trials.any() and twin.missing is not None:  # it comes out dark
-            twin.trials = twin.missing.to(twin.counts)
-        if not twin.trials.any():
-            raise ValueError(f"No pixel of frame {index} is observed.")
-        twin._calibrate()
-        return twin
+def newton(data: Likelihood, guess: Tensor, target: Tensor, step: float) -> Tensor:
+    """`prox`, from a fair guess. Its condition is concave, so only a step down overshoots."""
+    rate = guess.clamp_min(1e-3 * data.least + 1e-15)
+    for _ in range(16):
+        change = (rate - target + step * data.slope(rate)) / (1 + step * data.bend(rate))
+        rate = (rate - change).maximum(rate / 30).clamp_min(1e-15)
+    return rate

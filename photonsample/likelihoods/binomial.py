@@ -24,16 +24,18 @@ class Detections(Likelihood):
         trials: Tensor,
         background: Array,
         floor: float | None,
-        full: Tensor | None = None,
+        *bounds: Tensor | None,
+        **others: Tensor | None,
     ) -> None:
         if trials.any() and bool((counts == trials).all()):
             raise ValueError(
                 "Every trial detected a photon: the detector is saturated, and the data gives "
                 "no upper bound on the image. Use shorter trials or less light."
             )
-        super()._store(counts, trials, background, floor, full)
+        super()._store(counts, trials, background, floor, *bounds, **others)
 
-    def _rate_from_ratio(self, ratio: Tensor) -> Tensor:
+    def rough_rate(self, photons: float = 20) -> Tensor:
+        ratio = super().rough_rate(photons)
         # Saturated pixels start where half a miss in a few pixels would put them.
         return -torch.log1p(-torch.minimum(ratio, 1 - 0.1 / self.trials.clamp(1, 1e5)))
 

@@ -15,8 +15,8 @@ from ..support import checks, draws
 from ..support.checks import Array
 from . import saturation
 from .arguments import gaps, observed, simulation
-from .base import Likelihood
-from .poisson import Poisson, positive_root
+from .base import Likelihood, newton
+from .poisson import Poisson, keep_bounds, positive_root
 from .poles import fit as fit_poles
 from .pooling import Windows, pooled_ratio
 from .saturation import Ceiling, bounded
@@ -65,8 +65,11 @@ class Camera(Likelihood):
         if calibration is None:
             found = calibrate(data.where(usable, torch.nan), **given, excess=excess)
         else:
-            own = (getattr(calibration, n) if v is None else v for n, v in given.items())
-            values = checked(usable.expand_as(data).cpu().numpy(), *own, calibration.excess)
+            gain, offset, read_noise = (
+                getattr(calibration, n) if v is None else v for n, v in given.items()
+            )
+            where = usable.expand_as(data).cpu().numpy()
+            values = checked(where, gain, offset, read_noise, calibration.excess)
             found = replace(calibration, **dict(zip(MAPS, values, strict=True)))
         self.calibration, self.factor = found, found.excess
         units, zero, noise = (
@@ -197,11 +200,11 @@ class Camera(Likelihood):
     def prox(self, target: Tensor, step: float) -> Tensor:
         shift, pull = self.variance / self.factor, step * self.trials / self.factor
         guess = positive_root(target + shift - pull, pull * (self.counts + shift).clamp_min(0))
-        return self._newton(guess - shift, target, step)
+        return newton(self, guess - shift, target, step)
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         drawn = _draw(rate, self.variance.sqrt(), self.factor, generator) * self.trials
-        return self.with_data(self._keep_saturated(drawn), self.trials)
+        return self.with_data(keep_bounds(self, drawn), self.trials)
 
     def _is_sharp(self) -> bool:
         return self.factor == 1 and float(self.variance.max()) <= SHARP**2 * 1.001

@@ -67,11 +67,3 @@ class Geometric(Detections):
             found = -(-shape * (rate / (shape + before)).log1p()).expm1()
             chance += found * (1 + before / shape) ** -shape / len(samples)
         return self.deviance(rate) - 2 * (self.counts * chance.log() + self.loss(rate))
-
-    def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
-        # A pixel has one photon, so its trials cannot be shared out independently.
-        kept = torch.bernoulli(torch.full_like(self.counts, share), generator=generator)
-        return (
-            self.with_data(self.counts * kept, self.trials * kept),
-            self.with_data(self.counts * (1 - kept), self.trials * (1 - kept)),
-        )

@@ -1,11 +1,10 @@
-"""What the data says before any prior is used: its floor, its level and a first image."""
+"""What the data says before any prior is used: its floor and its level."""
 
-import torch
 from torch import Tensor
 
 from ..operators import Operator
 from ..support.checks import Shape
-from .pooling import box_mean, darkest
+from .pooling import darkest
 
 
 def default_floor(counts: Tensor, trials: Tensor, mean_rate: float) -> float:
@@ -23,13 +22,3 @@ def level(operator: Operator, shape: Shape, seen: Tensor, background: Tensor, ra
             "too far apart for float32. Rescale the exposure or operator."
         )
     return source / gain
-
-
-def image(operator: Operator, shape: Shape, seen: Tensor, signal: Tensor, level: float) -> Tensor:
-    """A smooth, positive image that would give about this signal."""
-    guess = operator.adjoint(seen * signal).clamp_min(0)
-    reach = operator.adjoint(seen * operator(signal.new_ones(shape))).clamp_min(0)
-    # A pixel that no data sees takes after its neighbours, or else the mean level.
-    extra = 1e-6 * reach.max()
-    guess = guess + 1e-3 * box_mean(guess, 5) + extra * level
-    return torch.div(guess, reach + 1e-3 * box_mean(reach, 5) + extra)

@@ -115,9 +115,6 @@ class Joint(Likelihood):
         fitted, held = zip(*(part.split(share, generator) for part in self.parts()), strict=True)
         return self._with_parts(fitted), self._with_parts(held)
 
-    def frame(self, index: int) -> Self:
-        return type(self)([part.frame(index) for part in self.parts()])
-
     def cautions(self) -> list[str]:
         notes = enumerate((part.cautions() for part in self.parts()), 1)
         return [f"Observation {number}: {note}" for number, own in notes for note in own]

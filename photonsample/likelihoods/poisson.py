@@ -10,7 +10,7 @@ from ..support import checks, draws
 from ..support.checks import Array
 from ..support.copies import clone
 from .arguments import gaps, observed, simulation, whole_numbers
-from .base import Likelihood
+from .base import Likelihood, newton
 from .saturation import Ceiling, bounded, find
 
 
@@ -103,18 +103,12 @@ class Poisson(Likelihood):
 
     def prox(self, target: Tensor, step: float) -> Tensor:
         rate = positive_root(target - step * self.trials, step * self.counts)
-        return rate if self.full is None else self._newton(rate, target, step)
+        return rate if self.full is None else newton(self, rate, target, step)
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         return self.with_data(
-            self._keep_saturated(draws.poisson(self.trials * rate, generator)), self.trials
+            keep_bounds(self, draws.poisson(self.trials * rate, generator)), self.trials
         )
-
-    def plain(self) -> tuple[Tensor, float] | None:
-        if self.blurred or self.full is not None or self.offset.any():
-            return None
-        exposure = self.operator(torch.ones_like(self.counts)) * self.trials
-        return (self.counts, float(exposure.max())) if exposure.min() == exposure.max() else None
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Self, Self]:
         kept = thinned(self.counts, torch.full_like(self.counts, share), generator)
@@ -124,6 +118,11 @@ class Poisson(Likelihood):
             held.full = held.low = held.ceiling = None
             held.counts, held.trials = held.counts * ~self.full, held.trials * ~self.full
         return self.with_data(kept, self.trials * share), held
+
+
+def keep_bounds(data: Likelihood, drawn: Tensor) -> Tensor:
+    """New counts, but for those at an end of the range, which stay there."""
+    return drawn if data.full is None else data.counts.where(data.full, drawn)
 
 
 def thinned(counts: Tensor, chance: Tensor, generator: torch.Generator) -> Tensor:

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from torch import Tensor
 
 from ..inference.result import Result
-from ..likelihoods import Binomial, Camera, Geometric, Likelihood
+from ..likelihoods import Binomial, Camera, Geometric, Likelihood, cutting
 from ..likelihoods.pooling import box_mean, box_sum
 from ..stats.apertures import Groups
 from ..support.checks import Array, as_tensor
@@ -135,7 +135,9 @@ def plot_summary(
         words.append(f"frame {middle} of 0..{len(mean) - 1}")
         mean, std, real = mean[middle], std[middle], None if real is None else real[middle]
         likelihood = (
-            likelihood.frame(middle) if isinstance(likelihood, Likelihood) else likelihood[middle]
+            cutting.frame(likelihood, middle)
+            if isinstance(likelihood, Likelihood)
+            else likelihood[middle]
         )
     words += [] if framed else [f"prior {result.prior}"]
     assert isinstance(likelihood, Likelihood)

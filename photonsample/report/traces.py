@@ -44,7 +44,7 @@ def animate(path: Path, data: Callable[[int], np.ndarray], mean: Any, flipped: b
     def picture(values: np.ndarray) -> np.ndarray:
         grey = np.asarray(norm(np.nan_to_num(values))).clip(0, 1)[:: -1 if flipped else 1]
         method = Image.Resampling.NEAREST if zoom >= 1 else Image.Resampling.BOX
-        return np.asarray(Image.fromarray((255 * grey).astype("u1")).resize(tuple(size), method))
+        return np.asarray(Image.fromarray((255 * grey).astype("u1")).resize(size, method))
 
     first, *others = (
         Image.fromarray(np.hstack([picture(data(k)), picture(np.asarray(mean[k]))])) for k in frames

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..support import archive, checks
 from ..support.archive import FilePath, Tree
-from .migration import migrate
+from .migration import flags_for, migrate
 from .ranks import Ranks
 
 FORMAT_VERSION = 3
@@ -42,11 +42,12 @@ def digest(*tensors: Tensor) -> str:
 
 
 def saved_job(path: Path) -> Tree:
-    """The settings in a checkpoint, and whether its job began under the first release."""
+    """The settings in a checkpoint, and under "flags", how its files are to be read."""
     if not path.stat().st_size:
         return {}
     content = migrate(*archive.read_versioned(path, "checkpoint", FORMAT_VERSION))
-    return {**json.loads(content["job"]), "first_release": content.get("first_release")}
+    job = json.loads(content["job"])
+    return {**job, "flags": flags_for(content, job)}
 
 
 class Checkpoint:
@@ -64,11 +65,6 @@ class Checkpoint:
             )
         if self.path.exists() and self.path.stat().st_size:
             self.content = migrate(*archive.read_versioned(self.path, "checkpoint", FORMAT_VERSION))
-
-    @property
-    def first_release(self) -> bool:
-        """Whether the job began under that release, and so keeps its priors and its floor."""
-        return bool(self.content.get("first_release"))
 
     @contextlib.contextmanager
     def claimed(self, job: Tree) -> Iterator[None]:

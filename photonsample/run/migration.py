@@ -1,8 +1,45 @@
-"""Bringing the contents of an older checkpoint up to today's format."""
+"""All that older checkpoints need: today's format for their contents, and their jobs' rules."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 
+from ..likelihoods import Likelihood
 from ..support.archive import Tree
+from ..support.copies import clone
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The defaults that a job keeps from the release that began it. These are today's."""
+
+    auto: tuple[str, ...] | None = None  # the candidates of "auto", if not today's
+    handicaps: bool = True
+    fewest_photons: int = 10  # for pilot runs
+    added_floor: float = 0.0
+
+    @classmethod
+    def of(cls, content: Tree) -> "Rules":
+        """From the contents of a checkpoint."""
+        first = content.get("first_release")
+        return cls(("sqrt-tv", "tv", "log-tv"), False, 50, 0.01) if first else cls()
+
+    def applied(self, likelihood: Likelihood) -> Likelihood:
+        """The likelihood as that release had it."""
+        if not self.added_floor:
+            return likelihood
+        twin = clone(likelihood)
+        twin.added_floor, twin.full, twin.ceiling = self.added_floor, None, None
+        twin._calibrate()
+        return twin
+
+
+def flags_for(content: Tree, job: Tree) -> dict[str, Any]:
+    """The fields of a `Setup` that read a job's files as they were read then."""
+    if not content.get("first_release"):
+        return {}
+    return {"psf_as_is": True, "one_array": True, "spacing": job["prior"][0][0].get("spacing")}
 
 
 def migrate(content: Tree, version: int) -> Tree:

@@ -2,6 +2,7 @@
 
 import torch
 
+from ..likelihoods import rough
 from ..samplers import Sampler
 from .ranks import Ranks
 
@@ -18,7 +19,7 @@ class Watchdog:
 
     def _excess(self) -> float:
         posterior = self.chain.posterior
-        return float(posterior.likelihood.excess(posterior.image(self.chain.u)).max())
+        return float(rough.excess(posterior.likelihood, posterior.image(self.chain.u)).max())
 
     def check(self, gradients: int, warming: bool) -> None:
         """Raise FloatingPointError, in every process, if any chain has diverged."""

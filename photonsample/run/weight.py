@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..likelihoods import rough
 from ..samplers import Sampler
 from ..support.archive import Stateful
 from .ranks import Ranks
@@ -35,7 +36,7 @@ class WeightSearch(Stateful):
         # image. So there the heat is only allowed for in dim light, where the weight would sink.
         self.allowance = 1.0
         if chain.posterior.prior.scale == "linear":
-            self.allowance /= 1 + (chain.posterior.likelihood.brightness() / DIM) ** 4
+            self.allowance /= 1 + (rough.brightness(chain.posterior.likelihood) / DIM) ** 4
         self.steps, self.blocks = 0, 0
         self.log_sum = chain.u.new_zeros((), dtype=torch.float64)
         self.drift, self.settled = 0.0, False

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..likelihoods import Likelihood, Poisson, rough
 from ..posterior import Posterior
 from ..priors import Learned, turns
 from ..priors.learned import Belief
@@ -11,6 +12,14 @@ from ..priors.loop.problem import Problem
 from ..priors.loop.smoothing import SCALES
 from ..support import draws
 from .base import Sampler
+
+
+def _plain(data: Likelihood) -> tuple[Tensor, float] | None:
+    """If the data is nothing but counts of the image, those and their exposure."""
+    if not isinstance(data, Poisson) or data.blurred or data.full is not None or data.offset.any():
+        return None
+    exposure = data.operator(torch.ones_like(data.counts)) * data.trials
+    return (data.counts, float(exposure.max())) if exposure.min() == exposure.max() else None
 
 
 class Split(Sampler):
@@ -46,13 +55,14 @@ class Split(Sampler):
         likelihood, prior = self.posterior.likelihood, self.posterior.prior
         assert isinstance(prior, Learned)
         self.problem, self.believe = Problem.of(likelihood), prior.believe
-        self.plain, self.belief = None, None
-        if (plain := likelihood.plain()) is not None:
+        self.plain: Tensor | None = None
+        self.belief: Belief | None = None
+        if (plain := _plain(likelihood)) is not None:
             self.plain, self.exposure = plain[0].expand_as(self.u), plain[1]
             return
         # More photons mix slowly, and fewer leave more to the Gaussian update.
-        brightness = max(likelihood.brightness(), 1e-3)
-        photons = max(2 * brightness**0.5, brightness / 50) / likelihood.contrast() ** 0.5
+        brightness = max(rough.brightness(likelihood), 1e-3)
+        photons = max(2 * brightness**0.5, brightness / 50) / rough.contrast(likelihood) ** 0.5
         self.exposure = prior.exposure or photons / likelihood.level
 
     def take_step(self, generator: torch.Generator) -> None:
@@ -61,7 +71,7 @@ class Split(Sampler):
             self.belief = self.believe(counts, turns.scrambled(self.steps))
         elif self.belief is None:
             each = zip(*(self.believe(self.plain, turn) for turn in range(8)), strict=True)
-            self.belief = Belief(*(sum(parts) / 8 for parts in each))
+            self.belief = Belief(*(torch.stack(parts).mean(0) for parts in each))
         mean, std = self.belief.mean / self.exposure, self.belief.variance.sqrt() / self.exposure
         sizes = [std * share.sqrt() for share in self.belief.shares.unbind(1)]
         covariance = update.Covariance(sizes, SCALES[mean.ndim - 1][: len(sizes)])

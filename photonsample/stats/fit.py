@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..likelihoods import Camera, Geometric, Likelihood
+from ..likelihoods import Camera, Geometric, Likelihood, cutting
 from ..likelihoods.pooling import Windows
 from ..support import memory
 
@@ -20,6 +20,7 @@ FALSE_ALARM = 0.002  # the chance that any window of an exact model passes the t
 LOCAL = 0.05  # the least relative error of a window's photons that is worth a warning
 HAZE = 0.3  # of the image's mean: how much light a prior may put on a dark ground
 PIXELS = 2**15  # that replicates are drawn at, and above which windows overlap less
+REFITS = 40
 FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 
 
@@ -64,7 +65,7 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
     else:
         places = torch.arange(bare.numel(), device=bare.device)
     dispersion, shape, noisy, gapped = _against_replicates(
-        data.sample_of(places), bare[places], generator
+        cutting.sample_of(data, places), bare[places], generator
     )
     memory.release(mean.numel())
     rate = data.bare_rate(mean)
@@ -75,11 +76,30 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
     elif noisy:
         blame = "prior" if data.operator.pixelwise else "psf"
         cause = "gain" if _is_white(data, rate) else blame
+    if cause in ("psf", "boundary") and _fits_with_no_prior(data, mean):
+        cause = "unclear"
     if gapped and cause != "exposure":
         cause = "gain"
     if cause == "gain" and isinstance(data, Camera):
         cause = "calibration"
     return Fit(cause is None, dispersion, shape, spot, cause)
+
+
+def _fits_with_no_prior(data: Likelihood, x: Tensor) -> bool:
+    """Whether some image explains the data, by accelerated steps of expectation maximisation.
+
+    If one does, nothing in the data tells a fault of the optics from the prior's pull.
+    """
+    operator, clutter, pace = data.operator, data.clutter(), torch.zeros_like(x)
+    for _ in range(REFITS):
+        rate = data.rate(x)
+        score, information = data.linearised(rate)
+        seen = operator.adjoint(information * (rate - data.offset + clutter))
+        change = operator.adjoint(score) / seen.clamp_min(1e-6 * seen.max())
+        pace = (0.8 * pace + change.clamp(-0.5, 1).log1p()).clamp(-0.7, 0.7)
+        x = x * pace.exp()
+    spot = _worst_window(data, data.bare_rate(x))
+    return abs(spot.stds) < spot.limit - 1
 
 
 def _value_shares(data: Likelihood, top: int = 1000) -> Tensor:
@@ -211,6 +231,8 @@ CAUSES = {
     "exposure": "photons arrived where the exposure is zero. Mask them, or give a background",
     "hot pixel": "a hot pixel or a cosmic ray. Mask it",
     "dead pixel": "a dead pixel. Mask it",
+    "unclear": "none stands out. The image is smoother there than the data, which the prior can "
+    "cause as well as a fault in the model of the instrument. Compare another prior",
     "prior": "the prior is too strong for this feature. Try another, or a lower weight",
 }
 

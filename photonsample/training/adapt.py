@@ -34,7 +34,7 @@ SMALLEST = 32  # pixels a side
 
 def maps_from(images: Any, frames: bool, camera: bool) -> list[np.ndarray]:
     """`adapting.maps_of` each image."""
-    found = []
+    found: list[np.ndarray] = []
     for one in images if isinstance(images, list | tuple) else [images]:
         name = f"{one}: " if isinstance(one, str | os.PathLike) else ""
         data = io.read_image(one) if name else one
@@ -44,8 +44,8 @@ def maps_from(images: Any, frames: bool, camera: bool) -> list[np.ndarray]:
             raise ValueError(f"{name}{error}") from None
         if isinstance(whole, Camera) and max(whole.calibration.correlation, default=0) > 0.15:
             raise ValueError(
-                f"{name}The noise of neighbouring pixels is correlated, and the network would learn "
-                "it as part of the scene. Adapt on the detector's raw frames."
+                f"{name}The noise of neighbouring pixels is correlated, and the network would "
+                "learn it as part of the scene. Adapt on the detector's raw frames."
             )
         parts = as_frames([whole], False) if frames and len(whole.shape) == 3 else [whole]
         if len(parts[0].shape) not in FILES or min(whole.shape[-2:]) < SMALLEST:

@@ -9,6 +9,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ..operators import Operator
 from ..priors.loop.network import LoopNetwork
 from ..priors.loop.rounds import State, advance, rounds_for
 from . import losses, movies, optics
@@ -71,7 +72,7 @@ class Course:
     def __init__(self, network: LoopNetwork, scenes: Scenes, rng: Generator) -> None:
         self.network, self.scenes, self.rng = network, scenes, rng
         self.device = network.head.weight.device
-        self.live: dict[tuple[int, int], tuple[Any, State]] = {}
+        self.live: dict[tuple[int, Any], tuple[Any, State]] = {}
         network.tail.register_forward_hook(_cap_gradients)
 
     def example(self, kinds: list[Kind]) -> Example:
@@ -83,7 +84,8 @@ class Course:
             x = movies.movie(rng, self.scenes, kind.size, kind.shape[0], kind.levels)
             blur = kind.stds and optics.blur(rng, 1, kind.shape, kind.stds, self.device)
             return observe(rng, x[None], blur, self.device, timed=True)
-        truth, operator = self.scenes.batch(rng, kind.size, kind.shape, kind.levels), None
+        truth = self.scenes.batch(rng, kind.size, kind.shape, kind.levels)
+        operator: Operator | None = None
         if kind.stds == (0, 0):
             operator = optics.Projections(rng, kind.shape[0], self.device)
         elif kind.stds:
@@ -98,7 +100,7 @@ class Course:
         ]
         return torch.stack([self.round(*pair) for pair in slots]).mean()
 
-    def round(self, slot: tuple[int, int], fresh: Callable[[], Any]) -> Tensor:
+    def round(self, slot: tuple[int, Any], fresh: Callable[[], Any]) -> Tensor:
         """The loss after the next round of the batch in this slot, or the first of a fresh one."""
         if slot not in self.live:
             example = fresh()

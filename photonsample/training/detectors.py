@@ -44,7 +44,8 @@ def _glow(rng: Generator, shape: tuple[int, ...], strength: float) -> np.ndarray
 
 def _exposure(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Mostly even; or vignetted, or with dead pixels, dropped lines and holes."""
-    exposure, kind = np.ones(shape), rng.random()
+    exposure: np.ndarray = np.ones(shape)
+    kind = rng.random()
     if kind < 0.05:
         exposure = _glow(rng, shape, rng.uniform(0.1, 1))
     elif kind < 0.1:
@@ -174,8 +175,8 @@ def observe(
         linearise, shift = partial(_of_detections, hits, trials), torch.zeros_like(hits)
     else:
         made = [_counted(rng, *pair) for pair in zip(truth, signals(), strict=True)]
-        truth, rows, correlation = map(np.array, zip(*made, strict=True))
-        hits, trials, background, shift = map(tensor, zip(*rows, strict=True))
+        truth, maps, correlation = map(np.array, zip(*made, strict=True))
+        hits, trials, background, shift = map(tensor, zip(*maps, strict=True))
         linearise = partial(of_counts, hits, trials, background, shift)
         hits = hits - trials * background
     x, linked = tensor(truth), tensor(correlation)

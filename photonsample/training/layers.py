@@ -5,14 +5,15 @@ Each function draws one layer on a grid. `scenes.py` crops, weighs and adds them
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft, ndimage, special
 
 
-def spread(rng: Generator, low: float, high: float, size: int | None = None) -> np.ndarray:
-    """Log-uniform numbers."""
+def spread(rng: Generator, low: float, high: float, size: int | None = None) -> Any:
+    """A log-uniform number, or an array of them."""
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import safe_open
@@ -39,7 +40,7 @@ def carry_over(network: nn.Module, start: dict[str, Tensor]) -> None:
     network.load_state_dict(start)
 
 
-def mix_precision(network: nn.Module) -> torch.dtype:
+def mix_precision(network: Any) -> torch.dtype:
     """Run the convolutions in bfloat16 if the device has it, and return the type in use."""
     device = network.head.weight.device
     if not has_bfloat16(device):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -33,7 +34,9 @@ def _picture(path: Path, shrink: float) -> list[np.ndarray]:
     first = min(1 / shrink, 800 / min(bands[0].size))
     sizes = [[max(128, round(n * first * 0.78**k)) for n in bands[0].size] for k in range(6)]
     resized = [
-        np.stack([band.resize(size, Image.Resampling.BICUBIC) for band in bands]).clip(0)
+        np.stack([np.asarray(band.resize(size, Image.Resampling.BICUBIC)) for band in bands]).clip(
+            0
+        )
         for size in sizes
     ]
     return [(one * (255 / one.max())).astype(np.float16) for one in resized]
@@ -50,8 +53,8 @@ def crop(rng: Generator, image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """A random patch of the last axes, randomly mirrored."""
     sizes = image.shape[-len(shape) :]
     starts = [rng.integers(size - n + 1) for size, n in zip(sizes, shape, strict=True)]
-    patch = image[(..., *(slice(at, at + n) for at, n in zip(starts, shape, strict=True)))]
-    patch = np.flip(patch, [-1 - axis for axis in range(len(shape)) if rng.random() < 0.5])
+    window: Any = (..., *(slice(at, at + n) for at, n in zip(starts, shape, strict=True)))
+    patch = np.flip(image[window], tuple(-1 - k for k in range(len(shape)) if rng.random() < 0.5))
     return (patch.swapaxes(-1, -2) if rng.random() < 0.5 else patch).astype(np.float32)
 
 
@@ -140,7 +143,7 @@ class Scenes:
             image, total = image + weight * layer(), total + weight
         ground = spread(rng, 0.02, 6) if rng.random() < 0.75 else spread(rng, 1e-4, 0.02)
         if rng.random() < 0.03:  # nothing to see
-            image, ground = 0 * image, 100.0
+            image, ground = 0 * image, 100
         glow = 1.0
         if rng.random() < 0.4:
             knots = torch.from_numpy(rng.normal(size=(1, 1, *rng.integers(2, 5, self.axes))))

@@ -101,7 +101,7 @@ def spots(rng: np.random.Generator) -> np.ndarray:
     image = rng.uniform(0, 0.1) * np.exp(0.7 * fractal(rng, 2.2))
     for width in (rng.uniform(1, 3), rng.uniform(3, 10)):
         points = np.zeros((CANVAS, CANVAS))
-        count = int(rng.integers(5, 600 / width))
+        count = int(rng.integers(5, int(600 / width)))
         points[tuple(rng.integers(CANVAS, size=(2, count)))] = rng.exponential(0.3, count)
         image += 2 * np.pi * width**2 * ndimage.gaussian_filter(points, width)
     body = special.expit(rng.uniform(5, 30) * (fractal(rng, 2.3) - rng.uniform(0.3, 2)))

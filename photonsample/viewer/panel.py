@@ -74,7 +74,9 @@ class Panel(widgets.Container):
     def _job(self, layer: Image) -> Job:
         if layer is None or layer.rgb:
             raise ValueError("Pick a grey image layer.")
-        kind = DETECTORS[self.detector.value] | ({"stack": "movie"} if self.movie.value else {})
+        kind: dict[str, Any] = DETECTORS[self.detector.value] | (
+            {"stack": "movie"} if self.movie.value else {}
+        )
         usual = (
             "TCYX"
             if self.movie.value and layer.ndim == 4

@@ -1,4 +1,5 @@
 import shlex
+import warnings
 
 import pytest
 
@@ -13,7 +14,11 @@ def command(tmp_path, monkeypatch, capsys):
 
     def run(line, quick=True):
         words = shlex.split("--prior sqrt-tv --gradients 40" * quick + f" {line}")
-        status = main(["reconstruct", "--out=out", "--overwrite", "--quiet", "--seed=0", *words])
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)  # the command prints them as notes
+            status = main(
+                ["reconstruct", "--out=out", "--overwrite", "--quiet", "--seed=0", *words]
+            )
         return capsys.readouterr().err, None if status else ps.Result.load("out/result.npz")
 
     return run

@@ -3,7 +3,6 @@ import pytest
 from problems import blurred, error, filaments, quiet, scene
 
 import photonsample as ps
-from photonsample.inference import choose
 
 
 @pytest.mark.parametrize(
@@ -60,18 +59,10 @@ def test_a_pilot_that_diverges_is_passed_over(monkeypatch):
     assert result.details["scores"]["learned"]["deviance"] == np.inf
 
 
-def test_the_learned_pilot_stops_once_it_wins_and_not_before():
-    truth = np.tile(scene((32, 32), 5.0), (2, 2))
-    steps = {}
-
-    def winner(likelihood):
-        result = ps.reconstruct(likelihood, seed=0, progress=lambda k, n, _: steps.update({k: n}))
-        return result.prior, steps["pilot learned: fit"]
-
-    prior, early = winner(blurred(truth, 1.5))
-    assert prior == "learned"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "LEARNED_HANDICAP", 10.0)
-        prior, whole = winner(blurred(truth, 1.5))
-    assert prior != "learned"
-    assert early < whole
+def test_only_star_fields_get_pilots_and_those_run_on_a_part():
+    truth, stages = np.full((160, 240), 0.5), set()
+    truth[tuple(np.random.default_rng(0).integers(160, size=(2, 40)))] = 3e4
+    result = quiet(blurred(truth, 1.5), gradients=20_000, progress=lambda k, *_: stages.add(k))
+    assert "part's pilot log-tv: fit" in stages
+    assert result.mean.shape == truth.shape
+    assert not quiet(blurred(30 * filaments((64, 64)), 1.5)).details["scores"]

@@ -16,7 +16,7 @@ def test_save_and_load_keep_everything_in_plain_arrays(result, tmp_path):
     assert same(ps.Result.load(tmp_path / "result"), result)
     with np.load(tmp_path / "result", allow_pickle=False) as file:
         arrays = dict(file)
-    assert arrays["format_version"] == 1
+    assert arrays["format_version"] == 2
     np.testing.assert_array_equal(arrays["mean"], result.mean)
     np.testing.assert_array_equal(arrays["std"], result.std)
 
@@ -54,6 +54,11 @@ def test_a_version_1_result_opens_whole():
     assert (old.gradients, old.seed, old.samples.shape) == (1200, 0, (2, 8, 8))
     assert list(old.details["scores"]) == ["sqrt-tv", "tv", "log-tv"]
     assert old.estimate("flux").mean == pytest.approx(old.mean.sum().item(), rel=1e-4)
+
+
+def test_a_version_2_result_gives_its_table():
+    (row,) = ps.Regions(np.pad(np.ones((2, 2)), 3)).table(ps.Result.load(DATA / "result-v2.npz"))
+    assert row["flux"] == pytest.approx((np.arange(64).reshape(8, 8) % 7 + 1)[3:5, 3:5].sum())
 
 
 def test_bad_questions(result):

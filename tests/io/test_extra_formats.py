@@ -104,7 +104,7 @@ def test_a_truncated_file_is_refused(name, tmp_path):
 
 def write_ptu(path):
     delays = np.stack([STACK // 2, STACK - STACK // 2], -1)
-    ptufile.imwrite(path, delays, 1e-8, 1e-9, has_frames=True, pixel_resolution=0.1)
+    ptufile.imwrite(path, delays[..., None, :], 1e-8, 1e-9, pixel_resolution=0.1)
 
 
 def test_ptu_photons_are_added_over_their_delays(tmp_path):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from common import scenes
-from problems import filaments, scene
+from problems import filaments, quiet, scene
 from scipy import ndimage
 
 import photonsample as ps
@@ -62,11 +62,30 @@ def test_dark_frames_give_maps_only_where_pixels_differ():
     assert found.read_noise * found.gain == pytest.approx(3, rel=0.01)
 
 
-def test_correlated_noise_draws_a_warning():
+@pytest.mark.parametrize("taps", [[[0, 0.85, 0.15]], np.outer([1, 2, 1], [1, 2, 1]) / 16])
+def test_correlated_noise_gives_the_gain_of_large_sums(taps):
     data = readings(SCENES["cells"](), read_noise=0.3)
-    found = ps.calibrate(data + 0.15 * np.roll(data - 100, 1, 1))
-    assert "correlated" in found.warnings[0]
-    assert found.gain == pytest.approx(2.5 * (1 + 0.15**2) / 1.15, rel=0.06)
+    found, taps = ps.calibrate(ndimage.convolve(data, taps)), np.array(taps)
+    assert found.gain == pytest.approx(2.5, rel=0.15)
+    along = (taps[:, 1:] * taps[:, :-1]).sum() / (taps**2).sum()
+    assert found.correlation[1] == pytest.approx(along, abs=0.07)
+
+
+def test_noise_that_does_not_grow_with_the_light_still_gives_honest_error_bars():
+    truth = 40 + 60 * ndimage.gaussian_filter(scenes.cells(128, 0), 1)
+    camera = ps.Camera(np.rint(truth + np.random.default_rng(0).normal(0, 8, truth.shape)))
+    with pytest.warns(UserWarning, match="unit is not a photon"):
+        result = quiet(camera)
+    gain, offset = camera.calibration.gain, camera.calibration.offset
+    off = gain * result.mean.numpy() + offset - truth
+    assert off.std() < 8 / 3
+    assert np.mean(abs(off) < 1.645 * gain * result.std.numpy()) > 0.85
+
+
+def test_a_calibration_that_the_residual_contradicts_is_named():
+    data = readings(SCENES["cells"]())
+    with pytest.warns(UserWarning, match="gain, read noise or excess noise is wrong"):
+        quiet(ps.Camera(data, **TRUE | {"gain": 8.0}))
 
 
 def test_an_even_field_needs_help_or_says_what_it_assumed():

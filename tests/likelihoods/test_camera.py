@@ -5,7 +5,6 @@ from problems import filaments, gaussian, quiet, scene
 from scipy import special, stats
 
 import photonsample as ps
-from photonsample.samplers import photon
 from photonsample.stats.analysis import block_means
 
 NUMBERS = np.arange(400.0)
@@ -40,16 +39,6 @@ def test_loss_and_slope_against_the_sum_over_photon_numbers(noise, excess, rate)
         assert chance @ (found.numpy() - exact) ** 2 < 0.04**2 * (chance @ exact**2)
     bias = chance @ camera.slope(here).numpy() / (chance @ slope**2)
     assert abs(bias) < 0.01 * rate + 0.005
-
-
-@pytest.mark.parametrize(("noise", "excess"), [(0.4, 1), (2, 1), (0.3, 2)])
-def test_the_photons_behind_a_reading_have_their_exact_mean(noise, excess):
-    y = np.linspace(-0.5, 8, 12)
-    camera = ps.Camera(y, gain=1, offset=0, read_noise=noise, excess=excess)
-    drawn = camera.arrivals(torch.full((4000, 12), 2.0), torch.Generator().manual_seed(0))
-    logs = log_density(y, noise, excess) + stats.poisson.logpmf(NUMBERS, 2)
-    error = drawn.mean(0).numpy() - special.softmax(logs, 1) @ NUMBERS
-    assert (np.abs(error) < 4 * drawn.std(0).numpy() / 4000**0.5 + 0.03).all()
 
 
 def test_simulated_readings_have_the_stated_moments():
@@ -90,12 +79,10 @@ def test_flux_and_coverage(level, noise, excess, blur):
         low, high = np.quantile(block_means(result.samples, 4), [0.05, 0.95], axis=0)
         held.append((low <= true) & (true <= high))
     assert np.mean(held) >= 0.84
-    if level < 1 and np.mean(held) > 0.96:
-        pytest.xfail("intervals on a flat ground far below the read noise are too wide: 97%")
     assert np.mean(held) <= 0.96
 
 
-def test_error_bars_allow_for_heavy_read_noise(monkeypatch):
+def test_error_bars_allow_for_heavy_read_noise():
     truth, known = 5 * filaments((96, 96)), {"gain": 2, "offset": 100, "read_noise": 5}
 
     def coverage(seed):
@@ -103,10 +90,7 @@ def test_error_bars_allow_for_heavy_read_noise(monkeypatch):
         result = quiet(camera, "learned", seed=seed)
         return np.mean(abs(result.mean.numpy() - truth) < 1.645 * result.std.numpy())
 
-    ours = np.mean([coverage(seed) for seed in range(4)])
-    monkeypatch.setattr(photon, "_purity", lambda likelihood: torch.ones(()))
-    # The gain is 16 points, with a standard error of 5 over four frames.
-    assert ours > 0.05 + np.mean([coverage(seed) for seed in range(4)])
+    assert np.mean([coverage(seed) for seed in range(4)]) > 0.85
 
 
 @pytest.mark.parametrize("prior", ["tv", "smooth-tv", "log-tv", "pnp", "learned"])

@@ -5,18 +5,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from operator_examples import EVERY, SHAPE
 from problems import blurred, counted, error, filaments, gaussian, quiet, same, scene
+from safetensors.torch import save_file
 from scipy import ndimage
 
 import photonsample as ps
 from photonsample.priors import weights
-from photonsample.priors.learned import evaluation, smoothing
-from photonsample.priors.learned.prior import FILES
+from photonsample.priors.learned import evaluation
+from photonsample.priors.learned.network import PoissonNetwork
+from photonsample.priors.learned.prior import FILES, MOVIE
+from photonsample.priors.loop import network, smoothing, update
+from photonsample.priors.loop.problem import Problem
+from photonsample.priors.loop.rounds import State, advance
 from photonsample.report import rivals
 
 
-def believe(counts):
-    prior = ps.Posterior(ps.Poisson(counts), "learned").prior
-    return prior.believe(torch.as_tensor(counts).float()[None], 5)
+def solved(counts, prior="learned"):
+    return quiet(ps.Poisson(counts), prior)
 
 
 @given(st.sampled_from([(1, 5), (40, 3), (3, 260), (200, 9), (4, 6, 7)]), st.floats(0.5, 12))
@@ -28,46 +32,91 @@ def test_smoothing_is_scipys(shape, width):
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (33, 17), (1, 9, 9), (7, 18, 21)])
 @pytest.mark.parametrize("level", [0, 0.01, 3, 1e6])
+@pytest.mark.filterwarnings("ignore:The data holds no photons")
 def test_the_networks_take_any_size_and_level(shape, level):
     counts = np.random.default_rng(0).poisson(np.full(shape, level))
-    mean, variance, shares = believe(counts)
-    assert mean.shape == variance.shape == (1, *shape)
-    assert (variance > 0).all()
-    assert abs(mean.sum() - counts.sum()) < 4 + 3 * counts.sum() ** 0.5 + 0.01 * counts.sum()
-    torch.testing.assert_close(shares.sum(1), torch.ones_like(mean))
+    result = solved(counts)
+    assert result.mean.shape == result.std.shape == shape
+    assert (result.std > 0).all()
+    assert abs(result.mean.sum() - counts.sum()) < 4 + 3 * counts.sum() ** 0.5 + 0.01 * counts.sum()
 
 
-@pytest.mark.parametrize("name", FILES.values())
+@pytest.mark.parametrize("name", [*FILES.values(), MOVIE])
 def test_the_shipped_weights_are_small(name):
     assert weights.shipped(name).stat().st_size < 5e6
 
 
 def test_parts_of_a_large_image_join_without_a_seam(monkeypatch):
     counts = ps.Poisson.simulate(scene((60, 300), 2.0), seed=0)
-    whole = believe(counts)
-    monkeypatch.setattr(evaluation, "MOST_PIXELS", 60 * 200)
-    change = (believe(counts).mean - whole.mean) / whole.variance.sqrt()
-    assert 0 < change.square().mean(1).sqrt().max() < 0.5
+    whole = solved(counts)
+    monkeypatch.setattr(network, "MOST_PIXELS", 60 * 200)
+    change = (solved(counts).mean - whole.mean) / whole.std
+    assert 0 < change.square().mean(0).sqrt().max() < 0.5
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (5, 24, 24), (16, 32, 32)])
 def test_float32_agrees_with_bfloat16(shape, monkeypatch):
-    counts = ps.Poisson.simulate(3 * filaments(shape), seed=0).float()[None]
-    path = weights.shipped(FILES[len(shape)])
-    found = []
+    counts, found = ps.Poisson.simulate(3 * filaments(shape), seed=0), []
     for half in (False, True):
         monkeypatch.setattr(evaluation, "has_bfloat16", lambda device, half=half: half)
-        found.append(ps.Learned(path).believe(counts, 0))
-    change = (found[1].mean - found[0].mean) / found[0].variance.sqrt()
-    assert 0 < change.square().mean().sqrt() < 0.05
+        found.append(solved(counts, ps.Learned(weights.shipped(FILES[len(shape)]))))
+    assert 0 < ((found[1].mean - found[0].mean) / found[0].std).square().mean().sqrt() < 0.05
+
+
+def gaussian_problem():
+    """A belief, and its covariance and the operator as matrices."""
+    likelihood = blurred(scene((8, 9), 5.0), 0.8).double()
+    problem, mean = Problem.of(likelihood), torch.full((1, 8, 9), 5.0, dtype=torch.float64)
+    covariance = update.Covariance([0.2 * mean, 0.1 * mean], (0.0, 1.2))
+    eye = torch.eye(72, dtype=torch.float64).view(72, 8, 9)
+    spread, blur = covariance(eye).flatten(1), likelihood.operator(eye).flatten(1).T
+    gain = spread @ blur.T @ torch.linalg.inv(blur @ spread @ blur.T + 5 * torch.eye(72))
+    return likelihood, problem, mean, covariance, gain, spread - gain @ blur @ spread
+
+
+def test_the_update_is_that_of_a_gaussian_belief():
+    likelihood, problem, mean, covariance, gain, _ = gaussian_problem()
+    exact = gain @ (likelihood.counts.flatten() - 5)
+    found = (update.updated(problem, mean, covariance) - mean).flatten()
+    assert (found - exact).norm() < 0.1 * exact.norm()
+
+
+def test_errors_have_the_gaussian_posteriors_covariance():
+    _, problem, mean, covariance, _, exact = gaussian_problem()
+    weights = torch.zeros_like(mean)
+    weights[0, 2:6, 3:7] = 1
+    drawn = update.errors(problem, mean, covariance, 4000, torch.Generator().manual_seed(0))
+    wanted = float(weights.flatten() @ exact @ weights.flatten())
+    assert (drawn * weights).sum((1, 2)).var() == pytest.approx(wanted, rel=4 * (2 / 4000) ** 0.5)
+    found = update.covariance_of(problem, mean, covariance, weights)
+    assert (found * weights).sum() == pytest.approx(wanted, rel=0.02)
+
+
+def test_a_round_reads_nothing_back_from_the_device():
+    likelihood = blurred(scene(), 1.0)
+    prior = ps.Posterior(likelihood, "learned").prior
+    problem = Problem.of(likelihood.to("meta"))
+    state = State(problem.start, problem.start)
+    assert advance(prior.network_on(torch.device("meta")), problem, state)[0].x.is_meta
+
+
+def test_weights_of_the_first_kind_still_run(tmp_path):
+    """With all of them zero, the network's mean is the plain average of its smoothed copies."""
+    zeros = {k: torch.zeros_like(v).contiguous() for k, v in PoissonNetwork(2).state_dict().items()}
+    save_file(zeros, tmp_path / "w.safetensors")
+    counts, prior = counted().counts.numpy(), ps.Learned(tmp_path / "w.safetensors")
+    copies = np.mean([ndimage.gaussian_filter(counts, s) for s in (0, 0.8, 1.7, 4, 10)], 0)
+    np.testing.assert_allclose(quiet(counted(), prior, gradients=40).mean, copies, rtol=2e-3)
+    assert (
+        error(quiet(blurred(scene(level=20), 1), prior, gradients=60).mean, scene(level=20)) < 0.3
+    )
 
 
 @pytest.mark.parametrize(("shape", "level"), [((64, 64), 30), ((20, 40, 40), 10)])
 def test_the_default_beats_richardson_lucy_on_filaments(shape, level):
     truth = level * filaments(shape)
     likelihood = blurred(truth, 1.5)
-    # The volume's margin is small, so it runs long enough for chance not to decide.
-    result = quiet(likelihood) if len(shape) == 2 else quiet(likelihood, "learned", gradients=300)
+    result = quiet(likelihood)
     rival = min(
         error(x, truth)
         for x in rivals.richardson_lucy(likelihood.counts, gaussian(1.5, len(shape)), 80)
@@ -103,19 +152,17 @@ def test_every_operator(operator, recwarn):
 
 
 def test_auto_leaves_the_network_out_when_it_cannot_serve():
-    def candidates(likelihood, **options):
-        return list(quiet(likelihood, **options).details["scores"])
-
-    assert "learned" in candidates(counted())
-    assert "learned" not in candidates(counted(), sampler="kinetic")
-    assert "learned" not in candidates(counted(), gradients=2000)
-    assert "learned" not in candidates(ps.Poisson(counted((80, 1)).counts[:, 0]))
+    served = quiet(counted())
+    assert (served.prior, served.details["scores"], served.gradients) == ("learned", {}, 4)
+    assert quiet(counted(), sampler="kinetic").prior != "learned"
+    assert quiet(counted(), gradients=2000).prior != "learned"
+    assert quiet(ps.Poisson(counted((80, 1)).counts[:, 0])).prior != "learned"
 
 
-def test_a_budget_is_spent_in_about_the_time_that_it_used_to_take():
-    result = quiet(counted(), gradients=22_000, samples=1000)
-    assert result.prior == "learned"
-    assert 100 < len(result.samples) < 160
+def test_as_many_samples_are_drawn_as_are_asked_for():
+    result = quiet(counted(), samples=300)
+    assert len(result.samples) == 300
+    assert (result.samples.std(0) / result.std).median() == pytest.approx(1, abs=0.25)
 
 
 def test_chains_frames_samples_and_seeds():

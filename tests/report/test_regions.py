@@ -2,8 +2,12 @@ import csv
 
 import numpy as np
 import pytest
+import regions as astropy_regions
 import torch
 from astropy.io import fits
+from astropy.wcs import WCS
+from hypothesis import given
+from hypothesis import strategies as st
 from problems import filaments, gaussian, quiet
 
 import photonsample as ps
@@ -46,7 +50,11 @@ def test_ds9_regions_in_image_sky_and_physical_coordinates(text, tmp_path):
     ("text", "message"),
     [
         ("fk5\ncircle(1,2,3)", "sky coordinates"),
-        ("image\npanda(1,2,0,9,2,1,2,1)", "not a region"),
+        ("image\nblob(1,2,3)", "line 2 .*not a region.*blob"),
+        ("circle(1,2,3) circle(4,5,6)", "nothing between"),
+        ("circle(1,2)", "does not take 2 numbers"),
+        ("circle(1,2,-3)", "negative"),
+        ("linear\ncircle(1,2,3)", "line 1"),
         ("image", "no region"),
     ],
 )
@@ -54,6 +62,58 @@ def test_a_region_that_cannot_be_used_is_an_error(text, message, tmp_path):
     (tmp_path / "a.reg").write_text(text)
     with pytest.raises(ValueError, match=message):
         ps.Regions(tmp_path / "a.reg")
+
+
+SHAPES = [
+    "circle({x},{y},{a})",
+    "ellipse({x},{y},{a},{b},{angle})",
+    "box({x},{y},{a},{b},{angle})",
+    "annulus({x},{y},{b},{a})",
+    "ellipse({x},{y},{b},{b},{a},{a},{angle})",
+]
+
+
+@given(st.sampled_from(SHAPES), st.integers(0, 1000), st.sampled_from(["image", "fk5", "galactic"]))
+def test_shapes_agree_with_astropys_regions(tmp_path_factory, shape, seed, frame):
+    folder, rng = tmp_path_factory.mktemp("regions"), np.random.default_rng(seed)
+    header = fits.Header(CARDS | {"CROTA2": rng.uniform(0, 360), "RADESYS": "ICRS"})
+    fits.writeto(folder / "a.fits", IMAGE.numpy(), header)
+    (x, y), unit = rng.uniform(5, 15, 2), '"' * (frame != "image")
+    if unit:
+        centre = WCS(header).pixel_to_world(x, y).transform_to(frame).spherical
+        x, y = centre.lon.deg, centre.lat.deg
+    a, b = (f"{rng.uniform(*ends)}{unit}" for ends in ((5, 9), (2, 5)))
+    text = f"{frame}\n" + shape.format(x=x, y=y, a=a, b=b, angle=rng.uniform(0, 360))
+    (folder / "a.reg").write_text(text)
+    (theirs,) = astropy_regions.Regions.parse(text, format="ds9")
+    theirs = theirs.to_pixel(WCS(header)) if unit else theirs
+    inside = theirs.contains(astropy_regions.PixCoord(*np.indices(IMAGE.shape)[::-1]))
+    ours = ps.Regions(folder / "a.reg", folder / "a.fits").members(tuple(IMAGE.shape))[0]
+    assert len(np.setxor1d(ours, np.flatnonzero(inside))) <= 1
+
+
+@pytest.mark.parametrize(
+    ("text", "areas"),
+    [
+        ("panda(100,100,0,360,4,0,60,2)", [np.pi * 225] * 4 + [np.pi * 675] * 4),
+        ("epanda(100,100,0,180,1,20,10,60,30,1,30)", [np.pi * 800]),
+        ("bpanda(100,100,0,360,1,20,10,60,30,1,30)", [1600]),
+        ("diamond(100,100,80,40)", [1600]),
+        ("rectangle(50,60,90,100)", [1600]),
+        ("polygon(50,50,150,50,50,100)", [2500]),
+        ("sector(100,100,0,90)*cir(100,100,50)", [np.pi * 625]),
+        ("circle 100 100 30 # text='a # b'", [np.pi * 900]),
+        ("(box(50,50,40,40)|box(150,50,40,40))&!box(100,40,200,20)", [1600]),
+        ("# composite(1,1,0) || composite=1\nbox(50,50,40,40) ||\nbox(99,99,40,40)", [3200]),
+        (
+            "# Region file format: CIAO\nbox(50,50,40,40)\n-box(50,50,20,20)\nbox(50,50,10,10)",
+            [1200, 100],
+        ),
+    ],
+)
+def test_further_shapes_have_their_area(text, areas, tmp_path):
+    (tmp_path / "a.reg").write_text(text)
+    assert ps.Regions(tmp_path / "a.reg").members((200, 200))[1] == pytest.approx(areas, rel=0.05)
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):

@@ -1,6 +1,7 @@
 import os
 import shutil
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -37,6 +38,10 @@ def dimmed():
     return counted(operator=ps.Exposure(np.linspace(0.5, 1, 20) * np.ones((24, 1))))
 
 
+def gamma_pixels(counts):
+    return (counts + 4) / 3, (counts + 4) / 9
+
+
 def stack():
     return ps.Poisson(ps.Poisson.simulate(np.stack([scene((8, 8), 3), scene((8, 8), 9)]), seed=0))
 
@@ -50,9 +55,9 @@ def stack():
         (counted, {"prior": "tv", "sampler": "pmala", "gradients": 80}),
         (counted, {"prior": "tv", "sampler": "spa", "gradients": 80}),
         (counted, {"prior": "pnp", "gradients": 40}),
-        (blurred, {"prior": "learned", "gradients": 40, "chains": 2}),
-        (counted, {"prior": "learned", "gradients": 40}),
-        (dimmed, {"prior": "learned", "gradients": 40}),
+        (blurred, {"prior": ps.Learned(gamma_pixels), "gradients": 40, "chains": 2}),
+        (counted, {"prior": ps.Learned(gamma_pixels), "gradients": 40}),
+        (dimmed, {"prior": ps.Learned(gamma_pixels), "gradients": 40}),
         (stack, {"prior": "tv", "frames": True, "gradients": 40}),
     ],
 )
@@ -177,10 +182,29 @@ def test_a_version_1_checkpoint_keeps_its_priors_and_floor(tmp_path, monkeypatch
     assert result.converged
 
 
-def test_a_version_2_checkpoint_resumes(tmp_path, monkeypatch):
+def test_a_version_2_checkpoint_resumes(tmp_path):
     """It was saved in this very call, after the warm-up of its learned prior."""
     shutil.copy(DATA / "checkpoint-v2.npz", tmp_path / "c")
     likelihood = ps.Poisson(np.arange(64).reshape(8, 8) % 7 + 1, ps.Blur([[0.25, 0.5, 0.25]]))
-    crash_after(monkeypatch, 21)  # there are 20 steps left
-    result = quiet(likelihood, "learned", gradients=60, checkpoint=tmp_path / "c")
+    with pytest.warns(UserWarning, match="learned prior starts again"):
+        result = quiet(likelihood, "learned", gradients=60, checkpoint=tmp_path / "c")
     assert result.mean.sum() == pytest.approx(likelihood.counts.sum().item(), rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["v2-frames", "v3"])
+def test_a_checkpoint_keeps_its_finished_frames(name, tmp_path):
+    """Each was saved in this very call, once the first frame was done."""
+    shutil.copy(DATA / f"checkpoint-{name}.npz", tmp_path / "c")
+    with np.load(tmp_path / "c") as file:
+        (first,) = (
+            file[key] for key in file if key.startswith("finished") and key.endswith("/mean")
+        )
+    counts, stages = np.arange(128).reshape(2, 8, 8) % 7 + 1, set()
+    options = {"frames": True, "gradients": 40, "checkpoint": tmp_path / "c"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*starts again")
+        result = quiet(
+            ps.Poisson(counts), "learned", **options, progress=lambda k, *_: stages.add(k[:7])
+        )
+    assert stages == {"frame 1"}
+    np.testing.assert_array_equal(result.mean[0], first)

@@ -1,14 +1,10 @@
-"""The learned prior's samplers, under independent Gamma pixels, whose denoiser is known exactly."""
+"""The chain for a user's denoiser, under independent Gamma pixels, whose own is known exactly."""
 
 import numpy as np
 import pytest
 import torch
-from photonsample.priors.learned.belief import SCALES, Belief, Spread
-from problems import DEVICES, quiet
-from scipy import stats
 
-import photonsample as ps
-from photonsample.samplers import Photon, Split
+from photonsample.samplers import Split
 
 SHAPE, RATE = 6.0, 2.0  # of the Gamma law, so a pixel has a mean of 3
 COPIES = 48  # rows of the image, which are independent and have the same data
@@ -75,15 +71,14 @@ def errors(name, device="cpu", rate=RATE):
 
 # The Monte Carlo errors are about 0.02, and the rest of a tolerance is the sampler's own bias.
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("name", ["plain", "hidden", "binomial"])
-def test_the_photon_sampler_is_exact(name, device):
-    sampler, mean_error, std_error = errors(name, device)
-    assert (sampler["name"], sampler["one_pass"]) == ("photon", name == "plain")
+def test_one_pass_is_exact_for_plain_counts(device):
+    sampler, mean_error, std_error = errors("plain", device)
+    assert sampler["one_pass"]
     assert max(mean_error, std_error) < 0.06
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("name", ["blurred", "geometric"])
+@pytest.mark.parametrize("name", ["hidden", "binomial", "blurred", "geometric"])
 def test_the_split_sampler_is_close(name, device):
     sampler, mean_error, std_error = errors(name, device)
     assert sampler["name"] == "split"
@@ -96,27 +91,13 @@ def test_the_tolerances_catch_a_prior_that_is_a_quarter_too_dark(name):
     assert errors(name, rate=1.25 * RATE)[1] > 0.3
 
 
-def test_a_draw_has_the_covariance_that_the_update_uses():
-    generator, shape = torch.Generator().manual_seed(0), (3000, 1, 300)
-    mean = torch.linspace(1, 3, 300).expand(shape)
-    shares = torch.tensor([0.1, 0.2, 0.3, 0.3, 0.1]).view(1, -1, 1, 1).expand(3000, -1, 1, 300)
-    spread = Spread(Belief(mean, 0.1 * mean, shares))
-    assert len(spread.scales) == len(SCALES[2])
-    field, probe = spread.draw(generator), torch.zeros(shape)
-    probe[..., 125:135] = 1  # across the seam between two bands of the smoothing
-    sums = (field * probe).sum((1, 2))
-    wanted = (spread.times(probe) * probe)[0].sum().item()
-    assert sums.var().item() == pytest.approx(wanted, rel=4 * (2 / 3000) ** 0.5)
-
-
-@pytest.mark.parametrize("kind", [Photon, Split])
-def test_a_step_reads_nothing_back_from_the_device(kind, monkeypatch):
-    likelihood = problem("binomial")[0]
-    chain = kind().start(ps.Posterior(likelihood, "learned"), 2).to("meta")
-    chain.steps = chain.settling
-    for name in ("poisson", "binomial"):  # these have no version for the meta device
-        monkeypatch.setattr(torch, name, lambda x, *_: torch.empty_like(x))
-    for _ in range(2):
-        chain.take_step(None)
-    assert chain.u.is_meta
-    assert chain.centre.is_meta
+def test_a_step_reads_nothing_back_from_the_device(monkeypatch):
+    posterior = ps.Posterior(problem("binomial")[0], ps.Learned(denoiser(1), exposure=1))
+    chain = Split().start(posterior, 2)
+    monkeypatch.setattr(torch.Tensor, "item", None)
+    monkeypatch.setattr(torch.Tensor, "__float__", None)
+    monkeypatch.setattr(torch.Tensor, "__bool__", None)
+    before = chain.u.clone()
+    chain.take_step(torch.Generator().manual_seed(0))
+    monkeypatch.undo()
+    assert not torch.equal(chain.u, before)

@@ -60,3 +60,10 @@ def test_exact_models_pass():
     operator = ps.Exposure(scene((48, 48)) > 2) @ gaussian(1.5)
     counts = ps.Poisson.simulate(scene((48, 48), 100.0), operator, seed=0)
     assert verdict(ps.Poisson(counts, operator), "sqrt-tv")["ok"]
+
+
+def test_the_psf_is_not_blamed_for_what_the_prior_smooths():
+    truth = np.full((48, 48), 20.0)
+    truth[24] = 150
+    with pytest.warns(UserWarning, match="none stands out"):
+        assert verdict(blurred(truth, 1.0), ps.TV(3.0))["cause"] == "unclear"

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import arviz
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
+from photonsample.run.recorder import verdict
 from photonsample.stats import intervals
 from photonsample.stats.analysis import Analysis
 from photonsample.stats.moments import Batches, Moments
@@ -110,3 +113,12 @@ def test_the_probability_of_exceeding_a_level_against_the_samples():
 
 def test_thinning_reaches_the_last_of_more_than_2_to_the_24_values():
     assert thin(torch.arange(2**24 + 4, dtype=torch.int32), 3).tolist()[::2] == [0, 2**24 + 3]
+
+
+@pytest.mark.parametrize(
+    ("pixels", "restless", "mixed"), [(10**6, 20, True), (10**6, 500, False), (100, 1, False)]
+)
+def test_the_verdict_allows_a_few_restless_pixels_among_very_many(pixels, restless, mixed):
+    summary = SimpleNamespace(ess=torch.full((pixels,), 200.0), rhat=torch.ones(pixels))
+    summary.rhat[:restless] = 3
+    assert verdict(summary).mixed == mixed

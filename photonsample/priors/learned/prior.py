@@ -1,20 +1,20 @@
 """The prior that a network knows."""
 
-import copy
 import functools
 import os
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...likelihoods import Likelihood
-from ...support import checks, fastmath
+from ...support import checks
 from .. import turns, weights
 from ..base import Prior
-from ..foreign import evaluating, on_device, weights_of
+from ..foreign import evaluating, weights_of
 from ..loop.network import LoopNetwork
+from .evaluation import ready
 from .network import Belief, PoissonNetwork, load_network
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
@@ -109,16 +109,11 @@ class Learned(Prior):
             ) from error
 
     def network_on(self, device: torch.device) -> Any:
-        """A copy there. Our own kinds run in bfloat16 where the device has it."""
+        """Its copy that is `ready` there."""
         assert self.held
         network, copies = self.held
         if device not in copies:
-            if isinstance(network, LoopNetwork | PoissonNetwork):
-                own: nn.Module = copy.deepcopy(network)
-                half = fastmath.has_bfloat16(device)
-                copies[device] = own.to(device, torch.bfloat16 if half else torch.float32)
-            else:
-                copies[device] = on_device(network, device)
+            copies[device] = ready(network, device)
         return copies[device]
 
     @torch.no_grad()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...likelihoods import Likelihood
+from ...likelihoods import Likelihood, rough
 from ...support import checks
 from .. import turns
 from ..base import Prior
@@ -86,24 +86,24 @@ class PnP(Prior):
                 'stack, or a TV prior such as "sqrt-tv".'
             )
         scale = SCALES[self.scale](likelihood.counts.new_tensor(likelihood.level))
-        rough = likelihood.rough_image(40)
+        guess = rough.rough_image(likelihood, 40)
         given = {"sigma": self.sigma, "peak": self.peak}
         view = choose_view(
-            likelihood, scale, rough, self.adapter.takes_sigma, binning=self.binning, **given
+            likelihood, scale, guess, self.adapter.takes_sigma, binning=self.binning, **given
         )
         self.binning, self.unit, self.sigma = view.binning, view.unit, view.sigma
-        self.peak = float(scale.image(rough.new_tensor(self.unit)))
+        self.peak = float(scale.image(guess.new_tensor(self.unit)))
         self.noise = self.sigma * self.unit  # sigma in units of u
         self.jitter = self.noise * (1 if self.binning == 1 else JITTER)
         # The data does part of the work of holding the noise in, and the denoiser the rest.
         held = (self.binning * self.noise) ** 2 * view.precision
         self.least = [STEIN * s * self.noise**2 / (1 + held) for s in safeguard.noise_shares()]
         self.register_buffer(
-            "block", self._spread_out(self._pool(torch.ones_like(rough)[None], 1), rough)
+            "block", self._spread_out(self._pool(torch.ones_like(guess)[None], 1), guess)
         )
-        self.register_buffer("slope", self._pool(torch.zeros_like(rough)[None]))
+        self.register_buffer("slope", self._pool(torch.zeros_like(guess)[None]))
         try:
-            self.first_guess(scale.variable(rough))
+            self.first_guess(scale.variable(guess))
         except (TypeError, ValueError, RuntimeError) as error:
             call = "denoiser(x, sigma)" if self.adapter.takes_sigma else "denoiser(x)"
             raise ValueError(

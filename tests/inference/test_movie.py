@@ -1,0 +1,135 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from observing import command
+from PIL import Image
+from problems import blurred, error, filaments, gaussian, quiet, same
+
+import photonsample as ps
+from photonsample.inference.tiles import layout
+
+STILL = filaments((48, 48)) + 0.3
+
+
+def drifting(frames=12, level=1.0):
+    return level * np.stack([np.roll(STILL, k // 3, 1) for k in range(frames)])
+
+
+def counts_of(truth, operator=None):
+    return ps.Poisson(ps.Poisson.simulate(truth, operator, seed=0), operator)
+
+
+def changed(kind):
+    truth = drifting(2 if kind == "two frames" else 12)
+    if kind == "cut":
+        truth[6:] = filaments((48, 48), 1) + 0.3
+    if kind == "jump":
+        truth[6:] = np.roll(truth[6:], 10, 1)
+    return truth * np.geomspace(3, 0.3, 12)[:, None, None] if kind == "bleaching" else truth
+
+
+@pytest.mark.parametrize("kind", ["drift", "cut", "jump", "bleaching", "two frames", "blur"])
+def test_no_frame_is_worse_than_on_its_own(kind):
+    truth = changed(kind)
+    likelihood = counts_of(truth, gaussian(1.2) if kind == "blur" else None)
+    together, apart = (quiet(likelihood, **{way: True}).mean for way in ("movie", "frames"))
+    ratios = [error(a, x) / error(b, x) for a, b, x in zip(together, apart, truth, strict=True)]
+    assert max(ratios) < 1
+    assert np.mean(ratios) < 0.9
+
+
+def test_a_dropped_frame_is_filled_from_its_neighbours():
+    truth, seen = drifting(level=3), np.arange(12)[:, None, None] != np.full((48, 48), 4)
+    result = quiet(counts_of(truth, ps.Mask(seen)), movie=True)
+    assert error(result.mean[4], truth[4]) < 1.5 * error(result.mean[7], truth[7])
+
+
+def test_a_flash_keeps_its_light_and_its_time():
+    truth, spot = drifting(), np.exp(-0.5 * (np.hypot(*np.mgrid[-30:18, -20:28]) / 2.5) ** 2)
+    truth[5] += 10 * spot
+    regions = ps.Regions(spot > 0.02)
+    result = quiet(counts_of(truth), movie=True, track={"regions": regions})
+    rows, true = regions.table(result), truth[:, spot > 0.02].sum(1)
+    assert [row["frame"] for row in rows] == list(range(12))
+    for key in ("flux", "posterior_flux"):
+        assert np.abs([row[key] for row in rows] - true).max() < 4 * rows[5]["std"]
+
+
+def test_an_explicit_prior_finds_its_weight_along_time():
+    still = np.stack([STILL[:24, :24]] * 8)
+    changing = np.stack([filaments((24, 24), seed) + 0.3 for seed in range(8)])
+    steps = [
+        quiet(counts_of(3 * x), "sqrt-tv", gradients=6000, movie=True).details["prior"]["spacing"][
+            0
+        ]
+        for x in (still, changing)
+    ]
+    assert steps[0] < 1 < steps[1]
+
+
+def test_windows_show_no_seam_and_resume_to_the_same_result(tmp_path, monkeypatch):
+    truth, track = drifting(36)[:, :32, :32], {"regions": ps.Regions(STILL[:32, :32] > 2)}
+    likelihood = counts_of(truth)
+    whole = quiet(likelihood, movie=True, track=track)
+    monkeypatch.setattr(layout, "WINDOW", (16, 20, 2**21))
+    parts = quiet(likelihood, movie=True, track=track)
+    assert parts.details["tiles"]["count"] == 2
+    assert (
+        max(
+            error(a, x) / error(b, x) for a, b, x in zip(parts.mean, whole.mean, truth, strict=True)
+        )
+        < 1.15
+    )
+    fluxes = [[row["flux"] for row in track["regions"].table(one)] for one in (whole, parts)]
+    assert fluxes[1] == pytest.approx(fluxes[0], rel=1e-4)
+
+    def stop(stage, *_):
+        if "tile 2" in stage:
+            raise InterruptedError
+
+    options = {"movie": True, "track": track, "checkpoint": tmp_path / "c"}
+    with pytest.raises(InterruptedError):
+        quiet(likelihood, **options, progress=stop)
+    assert same(quiet(likelihood, **options), parts)
+
+
+def test_the_command_keeps_time_and_writes_traces_and_a_preview(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    truth = np.stack([drifting(6, 0.1), drifting(6, 0.2)], 1)
+    frames, about = (
+        ps.Binomial.simulate(truth, 1, seed=0).numpy(),
+        {"axes": "TCYX", "finterval": 0.25},
+    )
+    tifffile.imwrite("a.tif", frames.astype("u1"), imagej=True, metadata=about)
+    Path("a.reg").write_text("image\ncircle(20,20,9) # text={$a$}")
+    assert "--stack movie" in command("a.tif", "--times", "0:2")[0]
+    said, result = command(
+        "a.tif", "--stack", "movie", "--regions", "a.reg", "--psf", "gaussian:0.5"
+    )
+    assert result.details["model"] == "binomial", said
+    with tifffile.TiffFile("out/mean.tif") as file:
+        assert (file.series[0].axes, file.imagej_metadata["finterval"]) == ("TCYX", 0.25)
+        assert file.asarray().mean((0, 2, 3)) == pytest.approx(truth.mean((0, 2, 3)), rel=0.1)
+    rows = list(csv.DictReader(Path("out/regions.csv").read_text().splitlines()))
+    assert [(row["channel"], row["frame"]) for row in rows[5:7]] == [("0", "5"), ("1", "0")]
+    with Image.open("out/preview.gif") as preview:
+        assert preview.n_frames == 6
+    assert Path("out/traces.png").stat().st_size > 5000
+    assert "could not write" not in said
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "options", "message"),
+    [
+        (counts_of(STILL), {}, "three axes"),
+        (blurred(drifting(4), 1.0), {}, "along time"),
+        (counts_of(drifting(4)), {"frames": True}, "a list"),
+        (counts_of(drifting(4)), {"track": {"r": ps.Regions(drifting(4) > 2)}}, "must be flat"),
+    ],
+)
+def test_bad_arguments(likelihood, options, message):
+    with pytest.raises(ValueError, match=message):
+        quiet(likelihood, movie=True, **options)
