@@ -46,6 +46,7 @@ def test_synthetic_images_are_seeded_and_in_range():
         assert 0 <= image.min() < image.max() <= 1
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")  # its runs are cut short
 def test_the_papers_study_keeps_each_finished_run(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce_paper, "QUICK", 50)
     first = reproduce_paper.Study(tmp_path, False, "cpu").chain("binomial", "R-SKROCK")
@@ -98,6 +99,7 @@ def test_the_script_adapts_to_a_new_kind_of_scene(stripes, monkeypatch):
     assert after < 0.8 * before
 
 
+@pytest.mark.filterwarnings("ignore:.*Not converged")  # 40 steps at a high rate leave it restless
 def test_the_command_adapts_and_reports_the_gain(stripes, monkeypatch, capsys):
     monkeypatch.setattr(adapt, "_clock", lambda *_: np.linspace(0, 1, 40, endpoint=False))
     monkeypatch.setattr(adapt, "LOOKS", 2)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from .patches import BAND, Patches
+from .patches import Patches, band_for
 
-CHANCE = 0.27  # how far a patch's variance typically lies off the line, as a share of it
+CHANCE = 0.19  # how far a patch's variance over all frequencies typically lies off the line
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,13 @@ class Points:
     level: np.ndarray
     variance: np.ndarray
     detail: np.ndarray
+    band: float
 
     @classmethod
     def of(cls, patches: Patches, spectrum: np.ndarray | float = 1.0, floor: float = 0.0) -> Self:
         """The last two are those of `Patches.bands`."""
         variance, detail = patches.bands(spectrum, floor)
-        return cls(patches, patches.level(variance), variance, detail)
+        return cls(patches, patches.level(variance), variance, detail, band_for(spectrum))
 
     def fit(
         self,
@@ -98,12 +99,13 @@ class Points:
         parts = np.array([[1 / size, 0, 0], [-pivot / size, 1, 0]])[:, free] @ solver * noise
         leverage = np.abs(parts[0]) / (trust + 1e-9) + 1e-300
         # A few photons scatter more, but so do a few stars, so that is allowed for only in part.
-        few = np.minimum((values[0] / size) ** 2 / noise * patches.averaging / CHANCE**2, 1)
-        off = np.abs(variance.clip(least) / noise - 1) / (CHANCE * (1 + few) ** 0.5)
+        chance = CHANCE / self.band**0.5
+        few = np.minimum((values[0] / size) ** 2 / noise * patches.averaging / chance**2, 1)
+        off = np.abs(variance.clip(least) / noise - 1) / (chance * (1 + few) ** 0.5)
         return Line(
             float(values[0] / size),
             float(values[1] - values[0] * pivot / size),
-            parts @ parts.T * (2 / BAND / patches.pixels),
+            parts @ parts.T * (2 / self.band / patches.pixels),
             float(least),
             trust,
             float(np.average(off, weights=leverage)),
@@ -113,4 +115,6 @@ class Points:
         """Some of the patches."""
         names = ("mean", "near", "power", "values")
         patches = replace(self.patches, **{n: getattr(self.patches, n)[chosen] for n in names})
-        return type(self)(patches, self.level[chosen], self.variance[chosen], self.detail[chosen])
+        return type(self)(
+            patches, self.level[chosen], self.variance[chosen], self.detail[chosen], self.band
+        )

@@ -9,7 +9,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 MOST_PATCHES = 2**14
 NULL = 0.01  # a filter's power is not known where it is below this
-BAND = 0.5  # the share of the frequencies that noise is measured at
+AXIAL = 0.1
+
+
+def band_for(spectrum: np.ndarray | float) -> float:
+    """The share of the frequencies that noise is measured at. A filter empties the highest."""
+    return 0.5 if np.ndim(spectrum) else 0.35
 
 
 @functools.cache
@@ -100,9 +105,12 @@ class Patches:
         The detail is measured lower down, where a scene that reaches the band would show first.
         White noise of variance `floor` is left out of both.
         """
-        spectrum = np.broadcast_to(spectrum, self.radius.shape)
-        rank = np.argsort(np.argsort(spectrum * self.radius**4)) / len(spectrum)
-        chosen = np.c_[rank >= 1 - BAND, (rank > 0.1) & (rank < 0.36)] / (spectrum[:, None] + NULL)
+        band, spectrum = band_for(spectrum), np.broadcast_to(spectrum, self.radius.shape)
+        # An edge along either axis leaks into every frequency that is low along that axis.
+        aslant = np.minimum.outer(*(np.arange(n) / n for n in self.shape)).ravel() + AXIAL
+        merits = spectrum * self.radius**4
+        rank, best = (np.argsort(np.argsort(x)) / len(x) for x in (merits, merits * aslant**2))
+        chosen = np.c_[best >= 1 - band, (rank > 0.1) & (rank < 0.36)] / (spectrum[:, None] + NULL)
         variance, detail = ((self.power @ chosen - floor * chosen.sum(0)) / (spectrum @ chosen)).T
         return variance.clip(0), detail.clip(0)
 

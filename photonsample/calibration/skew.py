@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .line import Line, Points
+from .patches import cosines
 from .spectrum import GRID, Spectrum
 
 
@@ -25,11 +26,14 @@ def measure(points: Points, line: Line, spectrum: Spectrum) -> Skew:
     """From each pixel's excess over the mean of the square around it."""
     patches, noise = points.patches, line.at(points.level)
     # Far looser than the noise's own scatter, so that patches with a few photons are not lost.
-    calm = points.detail < max(6, np.quantile(points.detail / noise, 0.1)) * noise
+    rough = patches.values.var(1) / noise
+    calm = rough < max(4, np.quantile(rough, 0.1))
     weights = (calm + 1e-30) / noise**3
     kernels = _kernels(patches.shape, 1 if spectrum.white else 2)
     excesses = patches.values @ kernels.T
-    cubes = (excesses * excesses * excesses).mean(1)
+    # The taper that the mean has, which also keeps out the foot of a bright edge at the rim.
+    taper = np.kron(*(cosines(n, True)[0] ** 2 for n in patches.shape))[kernels.argmax(1)]
+    cubes = (excesses * excesses * excesses) @ (taper / taper.sum())
     # What the filter and the kernel leave of one photon's cube and square.
     kernel = np.fft.fft2(kernels[0].reshape(patches.shape), (GRID, GRID))
     response = np.fft.ifft2(kernel * spectrum.power() ** 0.5).real

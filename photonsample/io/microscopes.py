@@ -97,7 +97,7 @@ def read_nd2(path: Path, request: Request) -> Image:
     with extra_package("nd2").ND2File(path) as file:
         request.only(file.shape)
         # The reader gives 1 for an axis that has no calibration.
-        channels = getattr(file.metadata, "channels", None)
+        channels = getattr(getattr(file, "metadata", None), "channels", None)
         known = (
             channels[0].volume.axesCalibrated if channels else [n != 1 for n in file.voxel_size()]
         )

@@ -49,7 +49,7 @@ def read_nifti(path: Path, request: Request) -> Image:
         stream.seek(0)
         file = kind.from_stream(stream)
         request.only(file.shape)
-        array = np.array(file.dataobj).T
+        array = np.asanyarray(file.dataobj).T
     unit, zooms = file.header.get_xyzt_units()[0], file.header.get_zooms()
     sizes = units.common({a: (n, unit) for a, n in zip("XYZ", zooms, strict=False)})
     axes = "CTZYX"[-array.ndim :].rjust(array.ndim, "Q")

@@ -87,9 +87,10 @@ class Ceiling(nn.Module):
 
     def _score(self, rate: Tensor) -> tuple[Tensor, Tensor]:
         """z, and its derivative."""
-        root = 3 * self.need.sqrt() * (self.scale * (rate + self.shift) / self.need) ** (1 / 3)
+        level = (rate + self.shift).clamp_min(1e-20)
+        root = 3 * self.need.sqrt() * (self.scale * level / self.need) ** (1 / 3)
         z = root - 3 * self.need.sqrt() + self.need.rsqrt() / 3
-        return self.side * z, self.side * root / (rate + self.shift) / 3
+        return self.side * z, self.side * root / level / 3
 
     @staticmethod
     def _hazard(z: Tensor) -> Tensor:

@@ -59,16 +59,18 @@ def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gener
 
 
 def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
-    bare = data.bare_rate(sample).clamp_min_(1e-30).flatten()
-    if bare.numel() > PIXELS:
-        places = torch.randint(bare.numel(), (PIXELS,), generator=generator, device=bare.device)
+    rate, count = data.bare_rate(mean), data.counts.numel()
+    if count > PIXELS:
+        places = torch.randint(count, (PIXELS,), generator=generator, device=rate.device)
     else:
-        places = torch.arange(bare.numel(), device=bare.device)
-    dispersion, shape, noisy, gapped = _against_replicates(
-        cutting.sample_of(data, places), bare[places], generator
-    )
+        places = torch.arange(count, device=rate.device)
+    some, bare = cutting.sample_of(data, places), data.bare_rate(sample).take(places)
+    dispersion, shape, noisy, gapped = _against_replicates(some, bare, generator)
+    if noisy and dispersion > 1 and data.blurred:
+        # An approximate sample can miss bright data by itself, so the mean has to agree.
+        own, _, noisy, _ = _against_replicates(some, rate.take(places), generator)
+        dispersion, noisy = max(own, 1.0), noisy and own > 1
     memory.release(mean.numel())
-    rate = data.bare_rate(mean)
     spot, cause = _worst_window(data, rate), None
     # Extra noise everywhere makes the worst window worse too.
     if abs(spot.stds) > spot.limit * (max(dispersion, 1) ** 0.5 if noisy else 1):
@@ -119,6 +121,7 @@ def _against_replicates(
     between the histograms of values, less what the replicates show among themselves. A gain
     leaves gaps in that histogram, even where the image has absorbed the extra noise.
     """
+    bare = bare.clamp_min(1e-30)
     rate, deviances, shares = bare.clamp_min(data.least), [], []
     # A camera's calibration can be wrong in the dark parts or in the bright ones alone.
     camera = data.calibration if isinstance(data, Camera) else None

@@ -52,7 +52,7 @@ def _exposure(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
         exposure = 1.0 * (rng.random(shape) > spread(rng, 0.01, 0.85))
     elif kind < 0.17:
         for _ in range(rng.integers(1, 4)):
-            sizes = [n if rng.random() < 0.3 else int(spread(rng, 1, n / 3)) for n in shape]
+            sizes = [n if rng.random() < 0.3 else int(spread(rng, 1, max(n / 3, 1))) for n in shape]
             sizes[rng.integers(len(shape))] = int(spread(rng, 1, min(shape) / 3 + 1))
             starts = [
                 rng.integers(-size, n).clip(0, n - size)

@@ -49,8 +49,26 @@ class Periodic(Operator):
         return torch.fft.irfftn(torch.fft.rfftn(y, self.size) * self.mirrored, self.size)
 
 
+class Pair(Operator):
+    """Two observations, one below the other. The second is `depth` times as deep."""
+
+    def __init__(self, first: Operator, second: Operator, depth: Tensor, rows: int) -> None:
+        super().__init__()
+        self.first, self.second, self.rows = first, second, rows
+        self.shares = 1 / (1 + depth), depth / (1 + depth)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([self.shares[0] * self.first(x), self.shares[1] * self.second(x)], -2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        upper, lower = y.split(self.rows, -2)
+        return self.first.adjoint(self.shares[0] * upper) + self.second.adjoint(
+            self.shares[1] * lower
+        )
+
+
 class Projections(Operator):
-    """Parallel beams at a few angles, the same for all patches."""
+    """Parallel beams at a few angles, or random masks. They are the same for all patches."""
 
     def __init__(self, rng: Generator, side: int, device: torch.device) -> None:
         super().__init__()
@@ -59,6 +77,10 @@ class Projections(Operator):
         places = rows * np.cos(angles) + columns * np.sin(angles)
         bins = np.arange(-0.7 * side, 0.7 * side)[:, None]
         matrix = (1 - np.abs(places[:, None] - bins)).clip(0).reshape(-1, side**2) / len(angles)
+        if rng.random() < 0.3:
+            matrix = rng.random((int(spread(rng, 0.2, 1) * side**2), side**2), np.float32)
+            matrix = matrix * (matrix > 1 - spread(rng, 0.02, 1))
+            matrix /= matrix.sum(0).mean()
         self.matrix, self.side = torch.from_numpy(matrix).float().to(device), side
 
     def forward(self, x: Tensor) -> Tensor:
@@ -125,6 +147,25 @@ def blur(
 ) -> Operator:
     """For `size` patches, with PSFs whose stds lie in a range."""
     widths = [_widths(rng, len(shape), *stds) for _ in range(size)]
+    if len(shape) == 2 and rng.random() < 0.08:
+        sharp = [_widths(rng, 2, 0.3, 1.2) for _ in range(size)]
+        first, second = (
+            Separable(
+                [
+                    torch.from_numpy(np.stack([_line(rng, n, w[0], "reflect", 1) for w in own]))
+                    .float()
+                    .to(device)
+                    for n in shape
+                ]
+            )
+            for own in (sharp, widths)
+        )
+        return Pair(
+            first,
+            second,
+            torch.from_numpy(spread(rng, 0.5, 60, size)).float().to(device).view(-1, 1, 1),
+            shape[0],
+        )
     if rng.random() < 0.45:
         kernels = np.stack([_kernel(rng, shape, one) for one in widths])
         return Periodic(torch.from_numpy(kernels).float().to(device))

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
-from torchvision.io import ImageReadMode, decode_image
 from torchvision.transforms.v2 import InterpolationMode, functional
 
 from photonsample.training import synthetic
@@ -53,10 +53,12 @@ def folder_images(folder: Path) -> list[Tensor]:
         raise ValueError(f"{folder} holds no PNG or JPEG images.")
     images = []
     for path in paths:
-        image = decode_image(str(path), ImageReadMode.GRAY)[0]
+        with Image.open(path) as file:
+            deep = file.mode.startswith("I")
+            image = torch.from_numpy(np.array(file if deep else file.convert("L"), np.float32))
         if min(image.shape) < PATCH:
             raise ValueError(f"{path} is smaller than a training patch, {PATCH} pixels square.")
-        images += _zooms(image.float() / torch.iinfo(image.dtype).max)
+        images += _zooms(image / (65535 if deep else 255))
     return images
 
 

@@ -323,7 +323,8 @@ def test_a_few_stray_events_do_not_set_the_size_of_the_grid():
     columns = [fits.Column(name, "E", unit, array=values) for name, values, unit in pairs]
     cards = {"HDUCLASS": "GADF", "HDUCLAS1": "EVENTS", "RA_PNT": 83.6, "DEC_PNT": 22.0}
     fits.BinTableHDU.from_columns(columns, fits.Header(cards), name="EVENTS").writeto("a.fits")
-    image = ps.read_image("a.fits", bin=0.05)
+    with pytest.warns(UserWarning, match="stray events|Counted"):
+        image = ps.read_image("a.fits", bin=0.05)
     assert image.sum() > 4750
     assert max(image.shape) < 400
 

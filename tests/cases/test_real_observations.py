@@ -138,7 +138,7 @@ def test_channels_last_are_not_silently_a_volume(count):
     counts = channels(count)
     options = {"gradients": 300, "seed": 0, "progress": False}
     said, result = attempt(lambda: ps.reconstruct(ps.Poisson(counts), "sqrt-tv", **options))
-    assert "If its last axis holds channels" in said
+    assert "if its last axis holds channels" in said
     assert result.mean.shape == counts.shape
 
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from common import scenes
@@ -49,7 +51,14 @@ def test_repeats_see_past_detail_that_one_frame_takes_for_noise():
     frames = ps.Camera.simulate(np.stack([rough] * 6), seed=0, **TRUE).numpy()
     assert ps.calibrate(frames).gain == pytest.approx(2.5, rel=0.05)
     sharp = ps.Camera.simulate(8 * scenes.stars(256, 0) ** 2, seed=0, **TRUE)
-    assert "as fine as a pixel" in repr(ps.calibrate(sharp))
+    assert ps.calibrate(sharp).gain == pytest.approx(2.5, rel=0.05)
+    said = repr(
+        ps.calibrate(
+            ps.Camera.simulate(5 * scenes.cells(256, 0) * np.tile(rough, (2, 2)), seed=0, **TRUE)
+        )
+    )
+    low, high = re.search(r"as fine as a pixel.*between (\S+) and (\S+)\. ", said).groups()
+    assert float(low) < 2.5 < float(high)
 
 
 def test_dark_frames_give_maps_only_where_pixels_differ():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import filaments, gaussian, quiet, scene
+from problems import error, filaments, gaussian, quiet, scene
 from scipy import special, stats
 
 import photonsample as ps
@@ -98,7 +98,7 @@ def test_every_prior_runs_on_a_camera(prior):
     known, truth = {"gain": 2, "offset": 10, "read_noise": 1}, scene(level=5)
     camera = ps.Camera(ps.Camera.simulate(truth, seed=0, **known), **known)
     result = quiet(camera, prior, gradients=60 if prior in ("pnp", "learned") else 1500)
-    assert np.linalg.norm(result.mean - truth) < 0.8 * np.linalg.norm(camera.counts - truth)
+    assert error(result.mean, truth) < 0.8 * error(camera.counts, truth)
     assert result.details["compiled"] or prior in ("pnp", "learned")
 
 

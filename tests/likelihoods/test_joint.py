@@ -51,6 +51,10 @@ def test_two_observations_give_the_posterior_of_their_sum(prior, blur):
     added = ps.Poisson(first.counts + second.counts, ps.Exposure(2) @ blur)
     summed, single = (quiet(one, prior, gradients=gradients, seed=1) for one in (added, first))
     chance = (both.error.square() + summed.error.square()).sum().sqrt()
+    if (
+        prior == "learned"
+    ):  # it has no Monte Carlo error, so it is held to that of a converged chain
+        chance = (0.1 * summed.std).norm()
     assert (both.mean - summed.mean).norm() < 1.4 * chance < (single.mean - summed.mean).norm() / 2
     assert both.std.mean() == pytest.approx(float(summed.std.mean()), rel=0.03)
 

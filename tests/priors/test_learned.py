@@ -100,6 +100,7 @@ def test_a_round_reads_nothing_back_from_the_device():
     assert advance(prior.network_on(torch.device("meta")), problem, state)[0].x.is_meta
 
 
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # such a network only smooths
 def test_weights_of_the_first_kind_still_run(tmp_path):
     """With all of them zero, the network's mean is the plain average of its smoothed copies."""
     zeros = {k: torch.zeros_like(v).contiguous() for k, v in PoissonNetwork(2).state_dict().items()}

@@ -8,6 +8,8 @@ from problems import counted, quiet, scene
 
 import photonsample as ps
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data does not fit")  # the runs are very short
+
 
 def drawn(figure):
     figure.savefig(io.BytesIO())
@@ -62,9 +64,9 @@ def test_a_star_and_its_sky_share_one_stretch_that_clips_neither():
         result, likelihood, wcs=WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"})
     )
     assert figure._repr_png_().startswith(b"\x89PNG")
-    for axes in figure.axes[:3]:
+    for axes, shown in zip(figure.axes, (result.mean, result.mean, result.std), strict=False):
         norm, labels = axes.images[0].norm, axes.child_axes[0].get_xticklabels()
-        assert (norm.vmax, hasattr(axes, "coords")) == (result.mean.max(), True)
+        assert (norm.vmax, hasattr(axes, "coords")) == (shown.max(), True)
         assert norm(1.0) > 0.15
         boxes = [label.get_window_extent() for label in labels]
         assert len(boxes) > 2

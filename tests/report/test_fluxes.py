@@ -27,6 +27,9 @@ def grid(count, side=20, radius=3.6):
     return np.kron(np.arange(count**2).reshape(count, count) + 1, disc)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The data does not fit"
+)  # TV flattens the source, which the table must undo
 @pytest.mark.parametrize("prior", ["learned", "sqrt-tv"])
 def test_with_no_blur_it_is_aperture_photometry_and_li_and_mas_significance(prior):
     from photutils.aperture import CircularAperture, aperture_photometry
@@ -35,7 +38,7 @@ def test_with_no_blur_it_is_aperture_photometry_and_li_and_mas_significance(prio
     counts, inside = ps.Poisson.simulate(2 + 150 * SOURCE, seed=0).numpy(), RADIUS < 6.1
     row = table(ps.Poisson(counts), inside, prior)
     (theirs,) = aperture_photometry(
-        counts, CircularAperture((33, 30), 6.1), counts**0.5, method="center"
+        counts, CircularAperture((33, 30), 6.1), error=counts**0.5, method="center"
     )
     assert row["flux"] == pytest.approx(theirs["aperture_sum"], rel=1e-5)
     assert row["std"] == pytest.approx(theirs["aperture_sum_err"], rel=0.02)

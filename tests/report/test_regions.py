@@ -73,7 +73,7 @@ SHAPES = [
 ]
 
 
-@given(st.sampled_from(SHAPES), st.integers(0, 1000), st.sampled_from(["image", "fk5", "galactic"]))
+@given(st.sampled_from(SHAPES), st.integers(0, 1000), st.sampled_from(["image", "fk5", "icrs"]))
 def test_shapes_agree_with_astropys_regions(tmp_path_factory, shape, seed, frame):
     folder, rng = tmp_path_factory.mktemp("regions"), np.random.default_rng(seed)
     header = fits.Header(CARDS | {"CROTA2": rng.uniform(0, 360), "RADESYS": "ICRS"})
@@ -135,3 +135,13 @@ def test_intervals_hold_the_truth_for_most_of_256_regions(prior):
         for row, flux in zip(table, regions(torch.tensor(truth)), strict=True)
     ]
     assert 0.84 <= np.mean(held) <= 0.96
+
+
+def test_an_angle_is_measured_in_the_regions_own_frame(tmp_path):
+    fits.writeto(tmp_path / "a.fits", IMAGE.numpy(), fits.Header(CARDS))
+    wcs = WCS(fits.Header(CARDS))
+    centre = wcs.pixel_to_world(10, 9).galactic
+    (tmp_path / "a.reg").write_text(f'galactic;box({centre.l.deg},{centre.b.deg},16",2",90)')
+    places = ps.Regions(tmp_path / "a.reg", tmp_path / "a.fits").members((20, 30))[0]
+    inside = wcs.pixel_to_world(*np.unravel_index(places, (20, 30))[::-1]).galactic
+    assert np.ptp(inside.b.arcsec) > 13 > 3 > np.ptp(inside.l.arcsec)

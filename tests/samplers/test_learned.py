@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from problems import DEVICES, quiet
+from scipy import stats
 
+import photonsample as ps
 from photonsample.samplers import Split
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data does not fit")  # all rows are the same
 SHAPE, RATE = 6.0, 2.0  # of the Gamma law, so a pixel has a mean of 3
 COPIES = 48  # rows of the image, which are independent and have the same data
 BLUR = ps.Blur([0.25, 0.5, 0.25], "reflect")

@@ -30,6 +30,8 @@ class Problem:
     If it is `timed`, the batch is the frames of one movie.
     """
 
+    iterations = 8  # of each update, as in the training
+
     def __init__(
         self,
         operator: Operator,

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from . import update
 from .network import LoopNetwork
-from .problem import Problem
+from .problem import TINY, Problem
 from .rounds import State, advance, rounds_for
 from .smoothing import SCALES
 
 SETTLED = 1.0  # the RMS change in the last round, in stds
+BRIGHT = 100.0  # photons in the pixel of a typical photon, from which updates take twice as long
+REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
 
@@ -26,11 +28,20 @@ class Solution:
         tell: Callable[[int, int], object] = lambda *_: None,
     ) -> None:
         self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
-        state = State(problem.start, problem.start)
+        state, signal = State(problem.start, problem.start), problem.signal(problem.start)
+        photons = problem.linearise(signal)[1] * signal.square()
+        if problem.blurred and float(photons.square().sum()) > BRIGHT * float(photons.sum()):
+            problem.iterations *= 2
         for done in range(1, self.rounds + 1):
             before, (state, belief) = state.x, advance(network, problem, state)
             tell(done, self.rounds)
-        self.mean = self._scaled(self._scaled(state.x))
+        self.mean, hidden = state.x, belief.view.hidden / belief.view.exposure
+        for _ in range(REPAIRS * problem.blurred):
+            if (repaired := update.repaired(problem, self.mean)) is None:
+                break
+            self.mean = repaired
+        for _ in range(2):
+            self.mean = self._cleared(self._scaled(self.mean), hidden)
         self.std = belief.std(self.mean)
         self.change = float(((state.x - before) / self.std).square().mean().sqrt())
         self.covariance = update.Covariance(belief.spread(self.mean), SCALES[problem.axes])
@@ -48,6 +59,18 @@ class Solution:
         step = total(score * signal) / (total(information * signal.square()) + 1)
         return x * (1 + step.clamp(-0.8, 4))
 
+    def _cleared(self, x: Tensor, hidden: Tensor) -> Tensor:
+        """With as much light as the data has in the parts that other noise hides.
+
+        The network cannot tell a faint haze there from none, but all their pixels together can.
+        """
+        problem, dark = self.problem, x * hidden / (x + hidden)
+        signal = problem.signal(x)
+        (score, information), level = problem.linearise(signal), signal + problem.shift
+        lack, noise = problem.total(score * level), problem.total(information * level.square())
+        reach = problem.total(information * level * problem.signal(dark))
+        return x + dark * (lack * reach / (reach.square() + noise + TINY)).clamp(-0.9, 2)
+
     def samples(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
         """Independent ones. The prior has no say in their overall brightness."""
         problem, x = self.problem, self.mean
@@ -55,6 +78,8 @@ class Solution:
         for size in [most] * (count // most) + [count % most] * bool(count % most):
             error = update.errors(problem, x, self.covariance, size * len(x), generator)
             drawn = update.skewed(x, error, self.std)
+            if problem.iterations > Problem.iterations:  # such data would notice the bend
+                drawn = update.restored(problem, drawn, x + error, self.covariance)
             noise = x.new_empty(size, *self.precision.shape[1:]).normal_(generator=generator)
             change = problem.total(self.pull * problem.operator.forward(drawn - x))
             surplus = (1 + change / self.precision).clamp_min(0.1)

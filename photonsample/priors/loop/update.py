@@ -13,7 +13,7 @@ from .problem import Problem
 from .smoothing import noise_gain, smooth
 
 SCALES = {2: (0.0, 1.2, 4.0), 3: (0.0, 1.0, 2.5)}  # of Gaussians, in pixels
-ITERATIONS = 8
+CHANCE = 4.0  # stds
 
 
 class Covariance:
@@ -61,7 +61,7 @@ def solve(
     inverse = 1 / (1 + weight * rows)
     z = step = misfit * inverse * (4 / 3)
     result = change = moved(step)
-    for k in range(1, ITERATIONS):
+    for k in range(1, problem.iterations):
         misfit = torch.addcmul(misfit - step, weight, operator.forward(change), value=-1)
         kept, gain = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
         step = torch.addcmul(step * kept, inverse, misfit, value=gain)
@@ -79,6 +79,23 @@ def updated(problem: Problem, mean: Tensor, covariance: Covariance) -> Tensor:
     misfit = score / weight.clamp_min(1e-15) - weight * (signal - known)
     change = solve(problem, covariance, weight, misfit)[1]
     return positive(mean + change, 0.1 * mean)
+
+
+def repaired(problem: Problem, x: Tensor) -> Tensor | None:
+    """x, moved toward the data wherever that plainly contradicts it. None if it does nowhere.
+
+    Bright data can ask for more than the rounds have given.
+    """
+    score, information = problem.linearise(problem.signal(x))
+    precision = problem.back(information * problem.reach) * problem.grain
+    precision = precision + 1e-6 * problem.mean(precision)
+    surplus = (problem.operator.adjoint(score).square_() / precision - CHANCE**2).clamp_min_(0)
+    if not surplus.any():
+        return None
+    # The size that a source in one pixel would need, shared by the light around it.
+    needed = smooth(surplus / precision, 1.7, problem.axes)
+    size = (needed / smooth(x.square(), 1.7, problem.axes)).sqrt_().clamp_max_(1).mul_(x)
+    return updated(problem, x, Covariance([size], [0.0]))
 
 
 def errors(
@@ -107,6 +124,13 @@ def covariance_of(problem: Problem, x: Tensor, covariance: Covariance, weights: 
     z, change = solve(problem, covariance, weight, weight * operator.forward(spread))
     left = spread - change
     return left + solve(problem, covariance, weight, z - weight * operator.forward(left))[1]
+
+
+def restored(problem: Problem, x: Tensor, wanted: Tensor, covariance: Covariance) -> Tensor:
+    """x, changed so that the data can hardly tell it from `wanted`, which may be negative."""
+    weight = problem.linearise(problem.signal(x))[1].sqrt()
+    change = solve(problem, covariance, weight, weight * problem.operator.forward(wanted - x))[1]
+    return positive(x + change, 0.1 * x)
 
 
 def skewed(x: Tensor, error: Tensor, std: Tensor) -> Tensor:
