@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -15,7 +16,8 @@ def main() -> None:
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / "gallery.md").read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("\n".join(blocks), {})
-        for path in Path().glob("*.png"):
+        shutil.copy("live/preview.gif", DOCS / "images")
+        for path in [*Path().glob("*.png"), Path("live/traces.png")]:
             Image.open(path).convert("RGB").quantize(256).save(DOCS / "images" / path.name)
 
 

@@ -17,6 +17,7 @@ import torch
 from common import scenes
 from common.markdown import row, table
 from matplotlib.figure import Figure
+from scipy import ndimage
 from torch import Tensor
 
 import photonsample as ps
@@ -49,6 +50,13 @@ def own_scenes() -> dict[str, np.ndarray]:
         "filaments in 3-D": drawn(layers.curves, deep),
         "cells in 3-D": drawn(layers.bodies, deep),
     }
+
+
+def oversampled() -> np.ndarray:
+    """Cells with filaments, as a microscope with fine pixels has them."""
+    threads = layers.curves(np.random.default_rng(2), layers.Grid((SIZE, SIZE), np.ones(2)))
+    cells = scenes.cells(SIZE, 2)
+    return ndimage.zoom(cells / cells.mean() + threads / threads.mean() + 0.1, 2, order=1)
 
 
 def both_snrs(image: Tensor, truth: Tensor) -> np.ndarray:
@@ -100,10 +108,12 @@ def main() -> None:
         "Scene", "Margin", "Worst", "Root", "Pixel coverage", "4 × 4 coverage", "Priors", "Warned"
     )
     images = dict(np.load(args.scenes)) if args.scenes else own_scenes()
-    for index, (name, image) in enumerate(images.items()):
+    cases = [(name, image, CONDITIONS[image.ndim]) for name, image in images.items()]
+    if not args.scenes:
+        cases.append(("cells under a PSF of std 5", oversampled(), [(3, 5.0), (30, 5.0)]))
+    for index, (name, image, conditions) in enumerate(cases):
         runs = [
-            score(scenes.at_level(image, level), width, args.prior)
-            for level, width in CONDITIONS[image.ndim]
+            score(scenes.at_level(image, level), width, args.prior) for level, width in conditions
         ]
         figures, results, pictures = zip(*runs, strict=True)
         margin, root, pixels, blocks = np.mean(figures, 0)

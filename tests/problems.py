@@ -56,12 +56,16 @@ def error(image, truth):
     return np.linalg.norm(np.asarray(image) - truth) / np.linalg.norm(truth)
 
 
+def loud(likelihood, *args, **options):
+    return ps.reconstruct(likelihood, *args, **{"seed": 0, "progress": False} | options)
+
+
 def quiet(likelihood, *args, **options):
     """A run that is cut short by a budget is expected to say that it has not converged."""
     with warnings.catch_warnings():
         if options.get("gradients"):
             warnings.filterwarnings("ignore", ".*(Not converged|weight had not settled)")
-        return ps.reconstruct(likelihood, *args, **{"seed": 0, "progress": False} | options)
+        return loud(likelihood, *args, **options)
 
 
 def errors(mean, std, exact):

@@ -23,6 +23,8 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
     memory.release(found.last.numel())
     converged = found.diagnostics.mixed and found.settled
     notes = [] if converged else [_advice(found, settings.sampler, prior)]
+    if not check.ok and (converged or check.cause not in fit.VAGUE):  # or that would explain it
+        notes.append(fit.advice(check))
     return Result(
         mean=found.mean,
         std=found.std,
@@ -35,7 +37,7 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
         gradients=found.gradients,
         converged=converged,
         seed=runner.seed,
-        warnings=notes + ([] if check.ok else [fit.advice(check)]),
+        warnings=notes,
         details={
             **likelihood.about(),
             **({"movie": True} if settings.movie else {}),

@@ -129,7 +129,10 @@ class Dataset:
         if image.calibration is None:
             kind: Callable[..., Likelihood] = LIKELIHOODS[self.model]
             return kind(image.data, operator=operator, floor=self.setup.floor, **options)
-        return Camera(image.data, operator, calibration=image.calibration, **options)
+        camera = Camera(image.data, operator, calibration=image.calibration, **options)
+        if self.layout.summed:  # a result records that of one frame
+            camera.calibration = image.calibration
+        return camera
 
 
 def _prepare_sum(image: Exposed) -> None:

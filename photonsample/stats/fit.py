@@ -20,6 +20,7 @@ FALSE_ALARM = 0.002  # the chance that any window of an exact model passes the t
 LOCAL = 0.05  # the least relative error of a window's photons that is worth a warning
 HAZE = 0.3  # of the image's mean: how much light a prior may put on a dark ground
 PIXELS = 2**15  # that replicates are drawn at, and above which windows overlap less
+VAGUE = ("prior", "unclear")  # causes that a run which has not converged can mimic
 REFITS = 40
 FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 

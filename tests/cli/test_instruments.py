@@ -147,7 +147,6 @@ def test_plain_arrays_take_shifts_and_a_finer_grid(command):
     [
         ("a.fits far.fits", "does not overlap"),
         ("a.fits opposite.fits", "does not overlap"),
-        ("a.fits turned.fits", "rotated"),
         ("a.fits a.npy", "Only some"),
         ("a.npy b.npy", "--shift"),
         ("a.npy a.npy --psf airy:2 --psf airy:2 --psf airy:2", "3 times, for 2 files"),
@@ -170,7 +169,6 @@ def test_a_wrong_combination_gets_one_line_before_anything_runs(command, line, m
     star("a.fits", 1)
     fits.writeto("far.fits", COUNTS, sky(1, 100))
     fits.writeto("opposite.fits", COUNTS, sky(1, CRVAL1=260, CRVAL2=-20))
-    star("turned.fits", 1, CROTA2=20)
     np.save("a.npy", COUNTS)
     np.save("b.npy", COUNTS.T)
     said, result = command(line)

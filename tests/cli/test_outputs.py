@@ -33,7 +33,13 @@ def hyperstack(axes):
 )
 def test_a_hyperstack_comes_back_in_its_own_layout(command, axes, flavour):
     counts, rate = hyperstack(axes)
-    tifffile.imwrite("a.tif", counts, metadata={"axes": axes}, **{flavour: True} if flavour else {})
+    tifffile.imwrite(
+        "a.tif",
+        counts,
+        photometric="minisblack",
+        metadata={"axes": axes},
+        **{flavour: True} if flavour else {},
+    )
     assert command("a.tif")[1]
     with tifffile.TiffFile("out/mean.tif") as file:
         assert file.series[0].axes == axes

@@ -14,6 +14,8 @@ import photonsample as ps
 from photonsample import io
 from photonsample.cli import inputs, main, parser
 
+# The command prints its notes, and the tests read them there.
+pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 COUNTS = ps.Poisson.simulate(scene(), seed=0).numpy()
 FRAMES = ps.Binomial.simulate(np.stack([scene(level=0.2)] * 6), 1, seed=0).numpy()
 

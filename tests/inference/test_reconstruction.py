@@ -4,7 +4,7 @@ import arviz
 import numpy as np
 import pytest
 import torch
-from problems import counted, quiet, same, scene, small
+from problems import counted, loud, quiet, same, scene, small
 
 import photonsample as ps
 
@@ -83,7 +83,7 @@ def test_samples_and_traces():
 
 def test_a_weight_that_has_not_settled_is_not_converged():
     with pytest.warns(UserWarning, match="weight had not settled.*give the prior a weight"):
-        result = quiet(counted((64, 64), 1000.0), "tv", gradients=100)
+        result = loud(counted((64, 64), 1000.0), "tv", gradients=100)
     assert not result.converged
 
 

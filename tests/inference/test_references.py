@@ -2,7 +2,7 @@
 
 import pytest
 from common import references
-from problems import DEVICES, MODELS, quiet
+from problems import DEVICES, MODELS, loud, quiet
 
 import photonsample as ps
 
@@ -48,6 +48,6 @@ def test_1000_gradients_reach_a_mean_error_of_015(device, compile):
 def test_2000_gradients_of_myula_are_marked_not_converged():
     reference = references.load("poisson")
     with pytest.warns(UserWarning, match='Not converged.*sampler="kinetic"') as caught:
-        result = quiet(reference.likelihood, ps.TV(reference.weight), "myula", gradients=2000)
+        result = loud(reference.likelihood, ps.TV(reference.weight), "myula", gradients=2000)
     assert not result.converged
     assert len(caught) == 1

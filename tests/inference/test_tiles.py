@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import counted, filaments, gaussian, quiet, same
+from problems import counted, filaments, gaussian, loud, quiet, same
 
 import photonsample as ps
 from photonsample.inference.tiles import Scene, Tiling, layout, solving
@@ -112,7 +112,7 @@ def test_without_histograms_intervals_follow_from_the_moments(tmp_path, monkeypa
 def test_a_tile_with_no_data_is_nan_and_says_so():
     seen = np.broadcast_to(np.arange(300) < 130, (16, 300))
     with pytest.warns(UserWarning, match="Tile at"):
-        result = quiet(
+        result = loud(
             counted((16, 300), operator=ps.Mask(seen)), ps.TV(3.0), gradients=40, tile=100
         )
     assert result.mean[:, :130].isfinite().all()

@@ -21,7 +21,7 @@ def distance(blur, psf):
     """The share of the light that is misplaced."""
     point = np.zeros([61] * psf.ndim)
     point[(30,) * psf.ndim] = 1
-    return np.abs(blur(point) - ps.Blur(psf, "zero")(point).numpy()).sum() / 2
+    return np.abs(blur(point).numpy() - ps.Blur(psf, "zero")(point).numpy()).sum() / 2
 
 
 @AXES
@@ -137,6 +137,7 @@ def points(shape, rng):
         (lambda rng: ndimage.gaussian_filter(20 * filaments((96, 96)), 1.6), 0.15),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # after only 20 gradients
 def test_the_width_from_the_data(make, tolerance):
     rng = np.random.default_rng(0)
     counts = rng.poisson(make(rng))

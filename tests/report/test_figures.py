@@ -8,8 +8,6 @@ from problems import counted, quiet, scene
 
 import photonsample as ps
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data does not fit")  # the runs are very short
-
 
 def drawn(figure):
     figure.savefig(io.BytesIO())

@@ -74,7 +74,7 @@ class Tiling:
 
     @classmethod
     def fitting(
-        cls, scene: Scene, side: int | None, fits: Callable[[int], bool], movie: bool
+        cls, scene: Scene, side: int | None, fits: Callable[[int], bool], movie: bool = False
     ) -> Self:
         """With this side, or else the largest for which so many pixels fit, or the smallest."""
         frames = window_of(scene.shape) if movie else None

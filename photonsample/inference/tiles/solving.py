@@ -133,13 +133,14 @@ class _Job:
             check = replace(check, spot=replace(check.spot, centre=at.tolist()))
         elif check.cause not in ("gain", "calibration"):  # a neighbour sees that place better
             check = replace(check, ok=True, cause=None, spot=replace(check.spot, stds=0.0))
+        excused = not result.converged and check.cause in fit.VAGUE
         return {
             "maps": {name: getattr(result, name)[tile.own].float() for name in MAPS},
             "histogram": {name: v[tile.own] for name, v in result.histogram.items() if small},
             "traces": result.traces,
             "photometry": result.photometry,
             "present": {name: [one.present.tolist()] for name, one in regions.items()},
-            "warnings": notes + ([] if check.ok else [fit.advice(check)]),
+            "warnings": notes + ([] if check.ok or excused else [fit.advice(check)]),
             "converged": result.converged,
             "gradients": result.gradients,
             "details": result.details | {"fit": to_tree(check)},

@@ -1,5 +1,6 @@
 """The loop's answer for one image: its mean, its error bars, and samples."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import torch
@@ -13,6 +14,7 @@ from .smoothing import SCALES
 
 SETTLED = 1.0  # the RMS change in the last round, in stds
 BRIGHT = 100.0  # photons in the pixel of a typical photon, from which updates take twice as long
+AVERAGED = 4  # rounds, and at most half of them
 REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
@@ -32,10 +34,15 @@ class Solution:
         photons = problem.linearise(signal)[1] * signal.square()
         if problem.blurred and float(photons.square().sum()) > BRIGHT * float(photons.sum()):
             problem.iterations *= 2
+        recent = deque([state.x], AVERAGED + 1)
         for done in range(1, self.rounds + 1):
-            before, (state, belief) = state.x, advance(network, problem, state)
+            state, belief = advance(network, problem, state)
+            recent.append(state.x)
             tell(done, self.rounds)
-        self.mean, hidden = state.x, belief.view.hidden / belief.view.exposure
+        # Rounds see the image turned different ways, so their mean is better than any one of them.
+        count = min(AVERAGED, max(self.rounds // 2, 1))
+        before, self.mean = (torch.stack(list(recent)[:end][-count:]).mean(0) for end in (-1, None))
+        moved, hidden = self.mean - before, belief.view.hidden / belief.view.exposure
         for _ in range(REPAIRS * problem.blurred):
             if (repaired := update.repaired(problem, self.mean)) is None:
                 break
@@ -43,7 +50,7 @@ class Solution:
         for _ in range(2):
             self.mean = self._cleared(self._scaled(self.mean), hidden)
         self.std = belief.std(self.mean)
-        self.change = float(((state.x - before) / self.std).square().mean().sqrt())
+        self.change = float((moved / self.std).square().mean().sqrt())
         self.covariance = update.Covariance(belief.spread(self.mean), SCALES[problem.axes])
         signal = problem.signal(self.mean)
         self.pull = problem.linearise(signal)[1] * signal
@@ -99,10 +106,16 @@ class Solution:
         return matrix - share.outer(cross) - cross.outer(share) + whole * share.outer(share)
 
     def std_of(self, weights: Tensor) -> float:
-        """Of the samples' sum with these weights, worked out with no sampling."""
+        """Of the sum with these weights, worked out with no sampling."""
         problem, light = self.problem, self.problem.total(weights * self.mean)
-        rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
-        variance = light.square() / self.precision
-        if float((rest * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
-            variance = variance + problem.total(rest * self.covariance_of(rest)).clamp_min(0)
+        signal = problem.signal(self.mean)
+        information, level = problem.linearise(signal)[1], signal + problem.shift
+        # If the data is evenly exposed, its own total gives the sum, and only its noise is left.
+        back = problem.operator.adjoint(information * level)
+        share = light / problem.total(back * self.mean)
+        variance = share.square() * (problem.total(information * level.square()) + 1)
+        if float(((weights - share * back) * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
+            rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
+            unsure = problem.total(rest * self.covariance_of(rest)).clamp_min(0)
+            variance = light.square() / self.precision + unsure
         return float(variance.sqrt())

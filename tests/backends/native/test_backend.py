@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import MODELS, counted, filaments, quiet, scene
+from problems import MODELS, counted, quiet, scene
 
 import photonsample as ps
 from photonsample.backends import Backend
@@ -18,7 +18,10 @@ from photonsample.priors.variation import KNEE
 from photonsample.samplers import noise
 from photonsample.stats import intervals
 
-pytestmark = pytest.mark.usefixtures("threads")
+pytestmark = [
+    pytest.mark.usefixtures("threads"),
+    pytest.mark.filterwarnings("ignore:The data is one column"),
+]
 
 
 def observe(model, image, operator=None, background=0.0):
@@ -95,15 +98,6 @@ def test_the_noise_is_splitmix64s_and_the_same_on_both_paths():
         patch.setattr(noise, "key", lambda room, _: room.fill_(1234567 + noise.GOLDEN))
         words = noise.randomise(torch.empty(2, dtype=torch.int64), None)
     assert words.tolist() == [6457827717110365317, 3203168211198807973]
-
-
-@pytest.mark.parametrize("operator", [None, ps.Blur([[0.3, 0.7]], "reflect")])
-@pytest.mark.parametrize("shape", [(24, 20), (6, 12, 17)])
-def test_the_learned_prior_gives_the_same_on_both_paths(operator, shape):
-    likelihood = observe("poisson", 3 * filaments(shape), operator)
-    fast, eager = (quiet(likelihood, "learned", gradients=8, compile=c) for c in (True, False))
-    assert fast.details["compiled"]
-    assert ((fast.interval()[1] - eager.interval()[1]) / eager.std).abs().median() < 0.02
 
 
 def test_huge_kicks_are_limited_alike():

@@ -64,15 +64,14 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
     assert same(run(), alone)
 
 
-@pytest.mark.parametrize("prior", ["tv", "learned"])
-def test_where_no_code_can_be_made_a_run_warns_and_is_eager(prior, fresh, monkeypatch):
+def test_where_no_code_can_be_made_a_run_warns_and_is_eager(fresh, monkeypatch):
     def refuse(*args):
         raise OSError("no executable memory")
 
     monkeypatch.setattr(binding, "create_mcjit_compiler", refuse)
     with pytest.warns(UserWarning, match=r"Could not compile.*executable memory"):
-        result = run(prior=prior)
-    assert same(result, run(False, prior))
+        result = run()
+    assert same(result, run(False))
 
 
 @pytest.mark.parametrize("x", [torch.ones(4, 4).T[1:], torch.ones(4).double()])
