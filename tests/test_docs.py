@@ -1,4 +1,4 @@
-"""The manual's examples run, with no warning, as do those of earlier releases, and its links lead somewhere."""
+"""The manual's examples run with no warning, earlier releases' still run, and links resolve."""
 
 import re
 import shlex
@@ -33,6 +33,7 @@ def blocks(text, language):
 @pytest.mark.parametrize("page", TEXTS)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    warnings.filterwarnings("ignore", "The PSF's sigma is")  # which is that example's point
     if page.startswith(("v1, ", "v2, ")):
         warnings.simplefilter("ignore", UserWarning)
     counts = counted().counts.numpy()

@@ -66,7 +66,7 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
         samples=found.samples,
         analysis=found.analysis,
         photometry={
-            name: photometry.measure(likelihood, found.mean, found.std, found.last, regions)
+            name: photometry.measure(likelihood, found.mean, found.last, regions)
             for name, regions in settings.extras.regions.items()
         },
     )

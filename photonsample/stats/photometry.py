@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood
 from ..operators import Blur
+from ..priors.loop.smoothing import smooth, smooth_along, taps
 from ..support.archive import Tree
 from ..support.copies import clone
 from .apertures import Apertures
@@ -70,32 +71,18 @@ class _Inverse:
         return z + self.inverse * left
 
 
-class _Errors:
-    """The posterior's covariance, with the correlations that one sample shows across the image."""
-
-    def __init__(self, error: Tensor, std: Tensor, axes: int) -> None:
-        self.std, self.size = std, std.shape[-axes:]
-        unit = (error / std.clamp_min(1e-30)).clamp(-4, 4).reshape(-1, *self.size)
-        links = torch.fft.irfftn(torch.fft.rfftn(unit, self.size).abs().square().sum(0), self.size)
-        links = links / links.max().clamp_min(1e-30)
-        for axis, size in enumerate(self.size):
-            lags = torch.fft.fftfreq(size, 1 / size, device=std.device).to(std)
-            links = links * (-0.5 * (lags / LINKED) ** 2).exp().view(-1, *[1] * (axes - 1 - axis))
-        self.spectrum = torch.fft.rfftn(links).real.clamp_min(0)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        waves = torch.fft.rfftn(self.std * x, self.size) * self.spectrum
-        return self.std * torch.fft.irfftn(waves, self.size)
-
-
 def measure(
-    likelihood: Likelihood, mean: Tensor, std: Tensor, sample: Tensor, apertures: Apertures
-) -> Tree:
+likelihood: Likelihood, mean: Tensor, sample: Tensor, apertures: Apertures) -> Tree:
     """What the table is made of, for each region and its ring. All of it adds up over tiles."""
     each = zip(*(_as_counts(part, mean) for part in likelihood.parts()), strict=True)
     weight, excess, clutter, level = map(likelihood.join, each)
     solve, operator = _Inverse(likelihood, weight), likelihood.operator
-    errors = _Errors(sample - mean, std, mean.ndim - apertures.timed)
+    error, axes = sample - mean, mean.ndim - apertures.timed
+
+    def errors(w: Tensor) -> Tensor:
+        """The posterior's covariance: one sample's own, tapered, as an ensemble filter has it."""
+        return error * smooth(error * w, LINKED, axes) / float(taps(LINKED).max()) ** axes
+
     maps = {
         "flux": mean + solve(operator.adjoint(excess)),
         "posterior": mean,
@@ -124,4 +111,6 @@ def measure(
         pairs += [(around * solve.seen, rings), (errors(inner), regions)]
         for name, (values, groups) in zip(names, pairs, strict=True):
             found[name] += signs.to(mean.device) * apertures.sums(values, groups, 0.5)
+    if apertures.timed:  # each frame has one sample, which is too few by itself
+        found["posterior_variance"] = smooth_along(found["posterior_variance"], LINKED, 0)
     return found

@@ -64,6 +64,6 @@ def test_exact_models_pass():
 
 def test_the_psf_is_not_blamed_for_what_the_prior_smooths():
     truth = np.full((48, 48), 20.0)
-    truth[24] = 150
+    truth[22:26, 22:26] = 120
     with pytest.warns(UserWarning, match="none stands out"):
-        assert verdict(blurred(truth, 1.0), ps.TV(3.0))["cause"] == "unclear"
+        assert verdict(blurred(truth, 1.5), ps.TV(12.0, "sqrt"))["cause"] == "unclear"

@@ -39,7 +39,7 @@ class Learned(Prior):
     it gets for each unit of the image, by default a number taken from the data.
     """
 
-    extra_memory = 320
+    extra_memory = 550  # of which a third is what the C library keeps of freed maps
     gain: float | None = None  # in dB, on held-out data, if `adapt` has just made it
     timed = False  # whether the first axis is time
     remedy = "Check the network's mean and variance, or use an explicit prior."

@@ -103,18 +103,19 @@ class LoopNetwork(nn.Module):
         traits = torch.cat([1 - traits[..., :-1], traits[..., -1:]], -1).flatten(1)
         traits = functional.pad(traits, (0, 1), value=index / (index + 1))
         bias = self.traits(traits.to(dtype)).view(len(traits), -1, *[1] * self.axes)
-        features = torch.stack([feature.to(dtype) for feature in view.features], 1)
-        hidden = fold(turns.turned(even(features), turn))
-        outputs = threads.shared(lambda x: self._convolve(x, bias), hidden)
-        fine = turns.unturned(self.unfold(outputs[:, :-COARSE].contiguous()), turn)
-        parts = cropped(fine, features), turns.unturned(outputs[:, -COARSE:], turn)
-        return parts[0].contiguous().to(like), parts[1].contiguous().to(like)
+        x = torch.stack([view.features.pop(0).to(dtype) for _ in range(len(view.features))], 1)
+        x = fold(turns.turned(even(x), turn))
+        x = threads.shared(lambda hidden: self._convolve(hidden, bias), x)
+        coarse = turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like)
+        x = self.unfold(x[:, :-COARSE].contiguous())
+        x = cropped(turns.unturned(x, turn), like[:, None])
+        return x.contiguous().to(like), coarse
 
     def forward(self, view: View, traits: Tensor, index: int) -> Belief:
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""
         fine, coarse = self._outputs(view, traits, index)
         odds = torch.cat([fine[:, :5], fine[:, 7:9], fine[:, FINE:]], 1).clamp(-30, 30).exp()
-        blend = (odds * torch.stack(view.copies, 1)).sum(1) / odds.sum(1)
+        blend = sum(odd * copy for odd, copy in zip(odds.unbind(1), view.copies, strict=True)) / odds.sum(1)
         whole = (blend + view.hidden).clamp_min(0)
         change = fine[:, 5] * (1 + whole).rsqrt() + fine[:, 9] * view.contrast
         least = 0.01 * noise_gain(self.axes, SCALES[self.axes][-1])

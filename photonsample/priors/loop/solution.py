@@ -36,9 +36,11 @@ class Solution:
             problem.iterations *= 2
         recent = deque([state.x], AVERAGED + 1)
         for done in range(1, self.rounds + 1):
+            belief = None  # the last round's maps would double the memory
             state, belief = advance(network, problem, state)
             recent.append(state.x)
             tell(done, self.rounds)
+        assert belief
         # Rounds see the image turned different ways, so their mean is better than any one of them.
         count = min(AVERAGED, max(self.rounds // 2, 1))
         before, self.mean = (torch.stack(list(recent)[:end][-count:]).mean(0) for end in (-1, None))

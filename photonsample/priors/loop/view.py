@@ -20,7 +20,7 @@ FEATURES = 16
 class View(NamedTuple):
     """All but `exposure` are in photons. Each map is shaped (batch, *image)."""
 
-    features: list[Tensor]
+    features: list[Tensor]  # which the network takes away, to free their memory
     copies: list[Tensor]  # what the network's mean is a blend of
     exposure: Tensor  # photons for each unit of the image
     hidden: Tensor  # the background that would be as noisy as all but the image's photons
