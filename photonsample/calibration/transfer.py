@@ -103,7 +103,7 @@ class Transfer:
         curved = points.fit(through=through, curved=True)
         textured = curved.error < VAGUE and 0 < curved.slope < (0.9 - curved.error) * line.slope
         best = curved if textured else line
-        scatter = line.scatter * self.noise.share**0.2  # filtered noise has fewer free values
+        scatter = line.scatter * self.noise.share**0.1  # filtered noise has fewer free values
         if textured or scatter > PATCHY:
             self._doubt_texture(best, line, scatter)
         elif line.error > SHAKY:

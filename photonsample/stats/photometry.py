@@ -71,8 +71,7 @@ class _Inverse:
         return z + self.inverse * left
 
 
-def measure(
-likelihood: Likelihood, mean: Tensor, sample: Tensor, apertures: Apertures) -> Tree:
+def measure(likelihood: Likelihood, mean: Tensor, sample: Tensor, apertures: Apertures) -> Tree:
     """What the table is made of, for each region and its ring. All of it adds up over tiles."""
     each = zip(*(_as_counts(part, mean) for part in likelihood.parts()), strict=True)
     weight, excess, clutter, level = map(likelihood.join, each)

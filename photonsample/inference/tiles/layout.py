@@ -16,6 +16,7 @@ from ..scene import Scene
 HALO = {1: 96, 2: 36, 3: 12}  # how far a prior's influence reaches; the PSF's comes on top
 SAMPLE = {1: [2**16], 2: [768, 768], 3: [48, 144, 144]}  # what the prior is chosen on
 PIECE = {1: 4096, 2: 128, 3: 48}  # the side of that sample's pieces
+BLOCK = {1: 1, 2: 16, 3: 4}
 SIDES = (4096, 2048, 1024, 512, 256, 128, 64, 32)
 WINDOW = (16, 64, 2**21)  # of a movie: its fewest and most frames, and its pixels between those
 
@@ -65,12 +66,14 @@ class Tile:
 class Tiling:
     """Tiles of `side` pixels before their overlap. The prior is chosen on at most `sample`.
 
-    Those of a movie have so many `frames`.
+    Those of a movie have so many `frames`. If they are `aligned`, their ends lie whole blocks of
+    the network from the image's, so that it sees a tile as it would see that part of the whole.
     """
 
     side: int
     sample: list[int]
     frames: int | None = None
+    aligned: bool | None = None
 
     @classmethod
     def fitting(
@@ -78,7 +81,9 @@ class Tiling:
     ) -> Self:
         """With this side, or else the largest for which so many pixels fit, or the smallest."""
         frames = window_of(scene.shape) if movie else None
-        options = [cls(n, SAMPLE[len(scene.shape)], frames) for n in ([side] if side else SIDES)]
+        options = [
+            cls(n, SAMPLE[len(scene.shape)], frames, True) for n in ([side] if side else SIDES)
+        ]
         chosen = next((one for one in options if fits(math.prod(one.extent(scene)))), options[-1])
         if fits(math.prod(map(min, chosen.sample, scene.shape))):
             return chosen
@@ -125,6 +130,9 @@ class Tiling:
                 if wraps
                 else (max(start - halo, 0), min(stop + halo, size))
             )
+            if self.aligned and not (wraps or timed):
+                block = BLOCK[len(scene.shape) - bool(self.frames)]
+                low, high = low - low % block, high + (size - high) % block
             if scene.periodic and not wraps and scene.reach[axis]:
                 low, high = 0, size
             # Kept in the image's order, a tile wraps around where the image does.

@@ -115,7 +115,9 @@ class LoopNetwork(nn.Module):
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""
         fine, coarse = self._outputs(view, traits, index)
         odds = torch.cat([fine[:, :5], fine[:, 7:9], fine[:, FINE:]], 1).clamp(-30, 30).exp()
-        blend = sum(odd * copy for odd, copy in zip(odds.unbind(1), view.copies, strict=True)) / odds.sum(1)
+        blend = sum(
+            odd * copy for odd, copy in zip(odds.unbind(1), view.copies, strict=True)
+        ) / odds.sum(1)
         whole = (blend + view.hidden).clamp_min(0)
         change = fine[:, 5] * (1 + whole).rsqrt() + fine[:, 9] * view.contrast
         least = 0.01 * noise_gain(self.axes, SCALES[self.axes][-1])

@@ -40,10 +40,11 @@ class Problem:
         flat: Tensor,
         correlation: Tensor,
         timed: bool = False,
+        blurred: bool = True,
     ) -> None:
         self.timed, self.pixels = timed, flat.numel() if timed else flat[0].numel()
         self.operator, self.linearise, self.shift = operator, linearise, shift
-        self.axes, self.blurred = flat.ndim - 1, not operator.pixelwise
+        self.axes, self.blurred = flat.ndim - 1, blurred and not operator.pixelwise
         self.reach = self.signal(torch.ones_like(flat))
         self.start, self.projected, trials = self._first_guess(flat)
         self.grain = self._grain(trials, flat)
@@ -62,7 +63,8 @@ class Problem:
         same = camera and likelihood.counts.shape == likelihood.shape
         linked = [0, 0, 0, *(camera.correlation if camera and same else ())][1 - flat.ndim :]
         shift = likelihood.clutter() + least
-        return cls(likelihood.operator, linearise, shift, flat, flat.new_tensor([linked]), timed)
+        rest = flat, flat.new_tensor([linked]), timed, likelihood.blurred
+        return cls(likelihood.operator, linearise, shift, *rest)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum for each image, or for all of a movie, shaped to multiply the batch."""

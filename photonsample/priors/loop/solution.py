@@ -50,8 +50,8 @@ class Solution:
                 break
             self.mean = repaired
         for _ in range(2):
-            self.mean = self._cleared(self._scaled(self.mean), hidden)
-        self.std = belief.std(self.mean)
+            self.mean, haze = self._cleared(self._scaled(self.mean), hidden)
+        self.std = belief.std(self.mean).hypot(haze)
         self.change = float((moved / self.std).square().mean().sqrt())
         self.covariance = update.Covariance(belief.spread(self.mean), SCALES[problem.axes])
         signal = problem.signal(self.mean)
@@ -68,8 +68,8 @@ class Solution:
         step = total(score * signal) / (total(information * signal.square()) + 1)
         return x * (1 + step.clamp(-0.8, 4))
 
-    def _cleared(self, x: Tensor, hidden: Tensor) -> Tensor:
-        """With as much light as the data has in the parts that other noise hides.
+    def _cleared(self, x: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """With as much light as the data has where other noise hides it, and the std of that.
 
         The network cannot tell a faint haze there from none, but all their pixels together can.
         """
@@ -78,7 +78,8 @@ class Solution:
         (score, information), level = problem.linearise(signal), signal + problem.shift
         lack, noise = problem.total(score * level), problem.total(information * level.square())
         reach = problem.total(information * level * problem.signal(dark))
-        return x + dark * (lack * reach / (reach.square() + noise + TINY)).clamp(-0.9, 2)
+        gain = reach / (reach.square() + noise + TINY)
+        return x + dark * (lack * gain).clamp(-0.9, 2), dark * gain * noise.sqrt()
 
     def samples(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
         """Independent ones. The prior has no say in their overall brightness."""
