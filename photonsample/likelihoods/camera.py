@@ -109,12 +109,13 @@ class Camera(Likelihood):
     def _derive(self) -> None:
         self.photons = self.shifts = None
         if self.full is not None:
-            shift, scale = self.variance / self.factor, self.trials / self.factor
+            share = self.calibration.share
+            shift, scale = self.variance / self.factor, self.trials / (self.factor * share)
             # Read noise has no skew, unlike the Poisson law that stands for it here.
             need = (
                 (self.counts + shift) * scale + 0.5 - shift / (shift + self.counts.abs() + 0.5) / 6
             )
-            self.ceiling = Ceiling(self.full, need, scale, shift, self.low)
+            self.ceiling = Ceiling(self.full, need, scale, shift, self.low, share)
 
     def poles(self) -> list[tuple[Tensor, Tensor]]:
         """The photons and the shift of each, as `likelihoods.poles` explains."""

@@ -66,6 +66,7 @@ class Ceiling(nn.Module):
 
     The probability is Φ(z), with Wilson and Hilferty's z. Each method gets the rate at those
     pixels, and what the likelihood would have given there. At `low` pixels it is P(N < need).
+    Each pixel counts for a `share`, which is below 1 if neighbours have the same noise.
     """
 
     places: Tensor
@@ -75,10 +76,16 @@ class Ceiling(nn.Module):
     side: Tensor
 
     def __init__(
-        self, full: Tensor, need: Tensor, scale: Tensor, shift: Tensor, low: Tensor | None = None
+        self,
+        full: Tensor,
+        need: Tensor,
+        scale: Tensor,
+        shift: Tensor,
+        low: Tensor | None = None,
+        share: float = 1.0,
     ) -> None:
         super().__init__()
-        self.axes = full.ndim
+        self.axes, self.share = full.ndim, share
         self.register_buffer("places", full.flatten().nonzero()[:, 0])
         side = need.new_ones(()) if low is None else 1 - 2 * low.to(need)
         maps = {"need": need.clamp_min(0.5), "scale": scale, "shift": shift, "side": side}
@@ -97,17 +104,17 @@ class Ceiling(nn.Module):
         return (2 / math.pi) ** 0.5 / torch.special.erfcx(-z.clamp_max(12) / 2**0.5)
 
     def loss(self, rate: Tensor, own: Tensor) -> Tensor:
-        return -torch.special.log_ndtr(self._score(rate)[0])
+        return -self.share * torch.special.log_ndtr(self._score(rate)[0])
 
     def slope(self, rate: Tensor, own: Tensor) -> Tensor:
         z, rise = self._score(rate)
-        return -self._hazard(z) * rise
+        return -self.share * self._hazard(z) * rise
 
     def bend(self, rate: Tensor, own: Tensor) -> Tensor:
         z, rise = self._score(rate)
         hazard = self._hazard(z)
         steady = (hazard * (z + hazard)).clamp(0, 1) * rise
-        return (rise * (steady + hazard * 2 / 3 / (rate + self.shift))).clamp_min(0)
+        return (self.share * rise * (steady + hazard * 2 / 3 / (rate + self.shift))).clamp_min(0)
 
     def information(self, rate: Tensor, own: Tensor) -> Tensor:
         return self.bend(rate, own)
@@ -118,7 +125,7 @@ class Ceiling(nn.Module):
     def expected(self, rate: Tensor, own: Tensor) -> Tensor:
         """So that the bound, less this, is what the hidden reading less its mean would be."""
         bound = (self.need - 0.5) / self.scale - self.shift
-        hidden = self.slope(rate, own) * (rate + self.shift) / self.scale
+        hidden = self.slope(rate, own) * (rate + self.shift) / (self.scale * self.share)
         return (bound + hidden) * own / rate.clamp_min(1e-30)
 
 

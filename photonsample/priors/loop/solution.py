@@ -15,6 +15,9 @@ from .smoothing import SCALES
 SETTLED = 1.0  # the RMS change in the last round, in stds
 BRIGHT = 100.0  # photons in the pixel of a typical photon, from which updates take twice as long
 AVERAGED = 4  # rounds, and at most half of them
+# Real images have more grain than the training gives them. With this factor on the std, 90%
+# intervals hold the truth at 90% of the pixels of the real training images, at their full size.
+GRAIN = 1.15
 REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
@@ -51,9 +54,11 @@ class Solution:
             self.mean = repaired
         for _ in range(2):
             self.mean, haze = self._cleared(self._scaled(self.mean), hidden)
-        self.std = belief.std(self.mean).hypot(haze)
+        self.std = (GRAIN * belief.std(self.mean)).hypot(haze)
         self.change = float((moved / self.std).square().mean().sqrt())
-        self.covariance = update.Covariance(belief.spread(self.mean), SCALES[problem.axes])
+        self.covariance = update.Covariance(
+            [GRAIN * size for size in belief.spread(self.mean)], SCALES[problem.axes]
+        )
         signal = problem.signal(self.mean)
         self.pull = problem.linearise(signal)[1] * signal
         self.precision = problem.total(self.pull * signal) + 1  # of the overall brightness
