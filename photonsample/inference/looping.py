@@ -11,6 +11,7 @@ from ..likelihoods import Likelihood
 from ..operators import Blur
 from ..posterior import Posterior
 from ..priors import Learned, Prior
+from ..priors.loop import update
 from ..priors.loop.problem import Problem
 from ..priors.loop.solution import SETTLED, Solution
 from ..run.outcome import Mixing, Sampled
@@ -40,6 +41,14 @@ def solve(posterior: Posterior, runner: Runner, most: int | None = None) -> Solu
         prior.network_on(likelihood.counts.device),
         Problem.of(likelihood, prior.timed),
     )
+    if len(likelihood.parts()) > 1 and likelihood.blurred:
+        # Beside a deep, blurred observation the network makes too little of a sharp, faint one.
+        sharpest = max(
+            (Problem.of(p, prior.timed) for p in likelihood.parts()), key=lambda p: float(p.grain)
+        )
+        if sharpest.grain > 2 * problem.grain:
+            first = Solution(network, sharpest, most)
+            problem.start = update.updated(problem, first.mean, first.covariance)
     found = Solution(network, problem, most, runner.teller("sampling"))
     if not float(found.mean.mean()) < prior.runaway * likelihood.level or math.isnan(found.change):
         raise FloatingPointError('The learned prior\'s loop diverged. Use prior="auto-tv".')

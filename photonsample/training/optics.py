@@ -147,7 +147,7 @@ def blur(
 ) -> Operator:
     """For `size` patches, with PSFs whose stds lie in a range."""
     widths = [_widths(rng, len(shape), *stds) for _ in range(size)]
-    if len(shape) == 2 and rng.random() < 0.08:
+    if len(shape) == 2 and rng.random() < 0.12:
         sharp = [_widths(rng, 2, 0.3, 1.2) for _ in range(size)]
         first, second = (
             Separable(

@@ -142,7 +142,7 @@ class Scenes:
             weight = spread(rng, 0.05, 1.5)
             image, total = image + weight * layer(), total + weight
         ground = spread(rng, 0.02, 6) if rng.random() < 0.75 else spread(rng, 1e-4, 0.02)
-        if rng.random() < 0.03:  # nothing to see
+        if rng.random() < 0.15:  # nothing to see
             image, ground = 0 * image, 100
         glow = 1.0
         if rng.random() < 0.4:
@@ -198,8 +198,8 @@ class Scenes:
             grain = ndimage.gaussian_filter(rng.normal(size=shape), rng.uniform(0, 0.9))
             size = spread(rng, 0.01, 0.15) * (image + 0.02) ** -rng.uniform(0, 0.5)
             image = image * np.exp(size * grain / grain.std())
-        if (chance := rng.random()) < 0.16:
-            image = self._with_sources(rng, image, chance < 0.07)
+        if (chance := rng.random()) < 0.12:
+            image = self._with_sources(rng, image, chance < 0.04)
         return image.astype(np.float32)
 
     def batch(

@@ -13,8 +13,6 @@ from .rounds import State, advance, rounds_for
 from .smoothing import SCALES
 
 SETTLED = 1.0  # the RMS change in the last round, in stds
-BRIGHT = 100.0  # photons in the pixel of a typical photon, from which updates take twice as long
-AVERAGED = 4  # rounds, and at most half of them
 # Real images have more grain than the training gives them. With this factor on the std, 90%
 # intervals hold the truth at 90% of the pixels of the real training images, at their full size.
 GRAIN = 1.15
@@ -35,8 +33,8 @@ class Solution:
         self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
         state, signal = State(problem.start, problem.start), problem.signal(problem.start)
         photons = problem.linearise(signal)[1] * signal.square()
-        if problem.blurred and float(photons.square().sum()) > BRIGHT * float(photons.sum()):
-            problem.iterations *= 2
+        if problem.blurred and float(photons.square().sum()) > update.BRIGHT * float(photons.sum()):
+            problem.iterations *= 2  # the typical photon is in a bright pixel
         recent = deque([state.x], AVERAGED + 1)
         for done in range(1, self.rounds + 1):
             belief = None  # the last round's maps would double the memory
@@ -54,11 +52,14 @@ class Solution:
             self.mean = repaired
         for _ in range(2):
             self.mean, haze = self._cleared(self._scaled(self.mean), hidden)
-        self.std = (GRAIN * belief.std(self.mean)).hypot(haze)
+        own = belief.std(self.mean)
+        self.std = (GRAIN * own).hypot(haze)
         self.change = float((moved / self.std).square().mean().sqrt())
-        self.covariance = update.Covariance(
-            [GRAIN * size for size in belief.spread(self.mean)], SCALES[problem.axes]
-        )
+        sizes = belief.spread(self.mean)
+        if not problem.blurred:
+            self.mean, self.std = update.bounded(problem, self.mean, self.std)
+        factor = (self.std / own).clamp_max_(GRAIN)
+        self.covariance = update.Covariance([factor * s for s in sizes], SCALES[problem.axes])
         signal = problem.signal(self.mean)
         self.pull = problem.linearise(signal)[1] * signal
         self.precision = problem.total(self.pull * signal) + 1  # of the overall brightness

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .network import positive
-from .problem import Problem
+from .problem import TINY, Problem
 from .smoothing import noise_gain, smooth
 
 SCALES = {2: (0.0, 1.2, 4.0), 3: (0.0, 1.0, 2.5)}  # of Gaussians, in pixels
 CHANCE = 4.0  # stds
+BRIGHT = 100.0  # photons a pixel
 
 
 class Covariance:
@@ -96,6 +97,20 @@ def repaired(problem: Problem, x: Tensor) -> Tensor | None:
     needed = smooth(surplus / precision, 1.7, problem.axes)
     size = (needed / smooth(x.square(), 1.7, problem.axes)).sqrt_().clamp_max_(1).mul_(x)
     return updated(problem, x, Covariance([size], [0.0]))
+
+
+def bounded(problem: Problem, x: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """With no blur: x and its std, where a bright pixel's own data knows better than the network.
+
+    Far above the training's range, the network's least error is many times the photon noise.
+    """
+    score, information = problem.linearise(problem.signal(x))
+    precision = problem.back(information * problem.reach).clamp_min_(TINY)
+    step = problem.operator.adjoint(score) / precision
+    excess = (std.square() + step.square() / CHANCE**2).mul_(precision).clamp_min_(1)
+    excess = excess.where(x.square() * precision > BRIGHT, 1)
+    moved = (x + step * (1 - 1 / excess)).maximum(x / 2)
+    return moved, std.where(excess == 1, precision.rsqrt())
 
 
 def errors(
