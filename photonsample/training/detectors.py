@@ -59,7 +59,7 @@ def _exposure(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
                 for size, n in zip(sizes, shape, strict=True)
             ]
             exposure[tuple(slice(at, at + n) for at, n in zip(starts, sizes, strict=True))] = 0
-    elif kind < 0.21 and len(shape) == 3:
+    elif kind < 0.25 and len(shape) == 3:
         exposure[rng.integers(shape[0])] = 0
     return exposure if exposure.any() else np.ones(shape)
 

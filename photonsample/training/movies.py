@@ -25,7 +25,7 @@ def _moving(rng: Generator, still: np.ndarray, frames: int, side: int, speed: fl
     flow = np.array([heading.real, heading.imag])[:, None, None] + bends
     steps = 1 + ndimage.gaussian_filter1d(rng.normal(size=frames), 2) * 3 * (rng.random() < 0.25)
     times = steps.cumsum() - steps.sum() / 2
-    shifts = rng.normal(size=(frames, 2)) * spread(rng, 0.1, 1.5) * (rng.random() < 0.08)
+    shifts = rng.normal(size=(frames, 2)) * spread(rng, 0.1, 1.5) * (rng.random() < 0.04)
     shifts[rng.integers(frames) :] += rng.normal(size=2) * 7 * (rng.random() < 0.08)
     places = np.indices((side, side)) + (len(still) - side) // 2 + shifts[..., None, None]
     places = places + speed * times[:, None, None, None] * flow
@@ -39,14 +39,14 @@ def _flashes(rng: Generator, x: np.ndarray) -> np.ndarray:
     """Spots, or parts of the scene, that light up at once and soon fade. x is in photons."""
     frames, side = x.shape[:2]
     added, fading = np.zeros_like(x), spread(rng, 0.5, 5) * (rng.random() < 0.35)
-    for _ in range(int(spread(rng, 1, 2 + frames))):
+    for _ in range(int(spread(rng, 1, 2 + frames / 3))):
         offsets = np.indices((side, side)) - rng.uniform(0, side, (2, 1, 1))
         start, radius = rng.integers(frames), spread(rng, 0.7, 7)
         spot = np.exp(
             -0.5 * np.hypot(*offsets * spread(rng, 0.7, 1.4, 2)[:, None, None]) ** 2 / radius**2
         )
         spot = spot * (x[start] / x[start].mean() if rng.random() < 0.2 else 1) + 1e-9
-        stds, height = spread(rng, 4, 25), 1.0
+        stds, height = spread(rng, 5, 16), 1.0
         for _ in range(6):
             height = stds / np.sqrt((spot**2 / (x[start] + height * spot)).sum())
         course = np.exp(-np.arange(frames - start) / (fading + 0.05))
@@ -59,18 +59,18 @@ def movie(
 ) -> np.ndarray:
     """In photons, with a mean that lies in `levels`."""
     stills = scenes.batch(rng, 1, SOURCE, levels)[0], scenes.patch(rng, SOURCE).clip(1e-6)
-    x = _moving(rng, stills[0], frames, side, spread(rng, 0.08, 2.5) * (rng.random() < 0.75))
-    if (kind := rng.random()) < 0.3:
+    x = _moving(rng, stills[0], frames, side, spread(rng, 0.15, 2.2) * (rng.random() < 0.6))
+    if (kind := rng.random()) < 0.2:
         other = _moving(rng, stills[1], frames, side, spread(rng, 0.1, 3)) * x.mean()
-        if kind < 0.1:
+        if kind < 0.07:
             cut = rng.integers(frames)
             x[cut:] = other[cut:] * spread(rng, 0.4, 2.5)
         else:
             x = (x + other * spread(rng, 0.15, 1.5)) / 1.5
-    if rng.random() < 0.15:  # parts of it wax and wane
+    if rng.random() < 0.07:  # parts of it wax and wane
         waves = ndimage.gaussian_filter1d(_smooth(rng, frames, side, 6), spread(rng, 0.7, 5), 0)
         x = x * np.exp(spread(rng, 0.05, 0.5) * waves / waves.std())
     fading = np.linspace(0.5, -0.5, frames) * rng.uniform(-0.5, 2.5) * (rng.random() < 0.15)
-    flicker = rng.normal(size=frames) * spread(rng, 0.02, 0.3) * (rng.random() < 0.06)
+    flicker = rng.normal(size=frames) * spread(rng, 0.02, 0.3) * (rng.random() < 0.03)
     x = (x * np.exp(fading + flicker)[:, None, None]).astype(np.float32).clip(1e-6)
     return x + _flashes(rng, x) if rng.random() < 0.6 else x

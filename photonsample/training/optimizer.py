@@ -24,6 +24,8 @@ class Optimizer:
     def __init__(self, network: nn.Module, precision: torch.dtype = torch.float32) -> None:
         """`precision` is that in which updates are made orthogonal."""
         self.precision = precision
+        # The inputs and outputs that a movie adds start from nothing, and have further to go.
+        self.pace = 0.6 if getattr(network, "timed", False) else 0.1
         self.parameters = dict(network.named_parameters())
         self.state = {
             f"{moment}.{name}": torch.zeros_like(value)
@@ -44,4 +46,4 @@ class Optimizer:
                 value.mul_(1 - 0.02 * rate).sub_(update, alpha=rate)
             else:
                 second = self.state[f"second.{name}"].lerp_(gradient.square(), 0.01)
-                value.addcdiv_(first, second.sqrt() + 1e-10, value=-0.1 * rate)
+                value.addcdiv_(first, second.sqrt() + 1e-10, value=-self.pace * rate)

@@ -16,6 +16,7 @@ SETTLED = 1.0  # the RMS change in the last round, in stds
 # Real images have more grain than the training gives them. With this factor on the std, 90%
 # intervals hold the truth at 90% of the pixels of the real training images, at their full size.
 GRAIN = 1.15
+AVERAGED = 4  # rounds, and at most half of them
 REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
