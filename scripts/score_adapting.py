@@ -1,11 +1,9 @@
-"""What adapt_learned.py gains on a kind of scene that the shipped network never saw.
+"""What `ps.adapt` gains on a kind of scene that the shipped network never saw.
 
-python scripts/score_adapting.py
+python scripts/score_adapting.py [--minutes M]
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -21,14 +19,14 @@ LEVEL = 2.0  # photons a pixel
 
 def main() -> None:
     """Adapt to eight noisy images, and score on four others."""
-    argparse.ArgumentParser(description=__doc__.splitlines()[0]).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--minutes", type=float, default=10)
+    minutes = parser.parse_args().minutes
     truths = [scenes.at_level(scenes.lattice(128, seed), LEVEL) for seed in range(12)]
     counts = [ps.Poisson.simulate(truth, seed=seed) for seed, truth in enumerate(truths)]
     with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder) / "counts.npy", Path(__file__).with_name("adapt_learned.py")
-        np.save(data, np.stack(counts[:8]))
-        subprocess.run([sys.executable, script, data, "--frames", "--out", folder], check=True)
-        adapted = ps.Learned(Path(folder) / "learned.safetensors")
+        adapted = ps.adapt(counts[:8], Path(folder) / "weights.safetensors", minutes=minutes)
+    print(f"It reports a gain of {adapted.gain:.1f} dB.")
     table("Prior", "SNR, dB", "Coverage")
     for name, prior in {"auto-tv": "auto-tv", "learned": "learned", "adapted": adapted}.items():
         scores = []

@@ -1,11 +1,12 @@
 """All that older checkpoints need: today's format for their contents, and their jobs' rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
-from ..likelihoods import Likelihood
+from ..likelihoods import Camera, Likelihood
+from ..likelihoods.camera import MAPS
 from ..support.archive import Tree
 from ..support.copies import clone
 
@@ -18,21 +19,42 @@ class Rules:
     handicaps: bool = True
     fewest_photons: int = 10  # for pilot runs
     added_floor: float = 0.0
+    camera: Tree | None = None  # the calibration that its finished frames had
 
     @classmethod
     def of(cls, content: Tree) -> "Rules":
         """From the contents of a checkpoint."""
         first = content.get("first_release")
-        return cls(("sqrt-tv", "tv", "log-tv"), False, 50, 0.01) if first else cls()
+        return (
+            cls(("sqrt-tv", "tv", "log-tv"), False, 50, 0.01)
+            if first
+            else cls(camera=content.get("camera"))
+        )
 
     def applied(self, likelihood: Likelihood) -> Likelihood:
         """The likelihood as that release had it."""
+        if self.camera and isinstance(likelihood, Camera):
+            return _recalibrated(likelihood, self.camera)
         if not self.added_floor:
             return likelihood
         twin = clone(likelihood)
         twin.added_floor, twin.full, twin.ceiling = self.added_floor, None, None
         twin._calibrate()
         return twin
+
+
+def _recalibrated(camera: Camera, earlier: Tree) -> Camera:
+    """From whole readings, which can be had back exactly."""
+    now, values = camera.calibration.summary(), {name: earlier[name] for name in MAPS}
+    if now["maps"] or earlier["maps"] or all(now[name] == values[name] for name in MAPS):
+        return camera
+    readings, twin = camera.counts.double() * now["gain"] + now["offset"], clone(camera)
+    counts = (readings.round() - values["offset"]) / values["gain"]
+    twin.counts = counts.where(camera.trials > 0, 0).to(camera.counts)
+    twin.variance = camera.variance.new_tensor(values["read_noise"] ** 2)
+    twin.calibration = replace(camera.calibration, **values)
+    twin._calibrate()
+    return twin
 
 
 def flags_for(content: Tree, job: Tree) -> dict[str, Any]:
@@ -46,6 +68,7 @@ def migrate(content: Tree, version: int) -> Tree:
     """Version 1 had other defaults, which its jobs keep, and a flat state for the warm-up.
 
     Version 2 ran the learned prior in chains that are gone, so an unfinished one starts again.
+    It also calibrated cameras in another way.
     """
     if version == 1:
         content["first_release"] = True
@@ -56,7 +79,9 @@ def migrate(content: Tree, version: int) -> Tree:
             moved = ("blocks", "log_sum", "log_weight", "drift", "settled")
             warmup["search"] = {key: warmup.pop(key) for key in moved} | {"steps": state["steps"]}
     if version == 2:
-        running = content["running"]
+        running, finished = content["running"], content["finished"].values()
+        cameras = (one.get("details", {}).get("camera") for one in finished)
+        content["camera"] = next(filter(None, cameras), None)
         content["running"] = {k: v for k, v in running.items() if "twin" not in v["tensors"]}
         if len(content["running"]) < len(running):
             content["note"] = (

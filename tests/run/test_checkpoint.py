@@ -208,3 +208,14 @@ def test_a_checkpoint_keeps_its_finished_frames(name, tmp_path):
         )
     assert stages == {"frame 1"}
     np.testing.assert_array_equal(result.mean[0], first)
+
+
+def test_a_version_2_checkpoint_keeps_its_cameras_calibration(tmp_path):
+    """It was saved in this very call, during the second frame."""
+    shutil.copy(DATA / "checkpoint-v2-camera.npz", tmp_path / "c")
+    camera, stages = ps.Camera(np.load(DATA / "readings.npy")), set()
+    options = {"frames": True, "gradients": 40, "checkpoint": tmp_path / "c"}
+    result = quiet(camera, "sqrt-tv", **options, progress=lambda k, *_: stages.add(k[:7]))
+    first, second = (frame["camera"]["gain"] for frame in result.details["frames"])
+    assert stages == {"frame 1"}
+    assert first == second != camera.calibration.gain
