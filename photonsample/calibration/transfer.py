@@ -98,7 +98,7 @@ class Transfer:
                 self.notes.append("The read noise was assumed to be negligible.")
             through = zero, self._read_variance(line, zero, read or 0.0)
         line = points.fit(through=through) if through else line
-        if line.error > VAGUE or (through is None and self._is_flat(line)):
+        if line.error > 2 * VAGUE or (through is None and self._is_flat(line)):
             return self._without_slope(line, zero)
         curved = points.fit(through=through, curved=True)
         textured = curved.error < VAGUE and 0 < curved.slope < (0.9 - curved.error) * line.slope
@@ -107,7 +107,7 @@ class Transfer:
         if textured or scatter > PATCHY:
             self._doubt_texture(best, line, scatter)
         elif line.error > SHAKY:
-            low, high = (line.slope / self.excess * (1 + k * line.error) for k in (-3, 3))
+            low, high = (line.slope / self.excess * np.exp(k * line.error) for k in (-3, 3))
             self.doubts.append(
                 f"The gain is only known to lie between {low:.3g} and {high:.3g}. Give it if you "
                 "can."

@@ -49,6 +49,8 @@ def stack(frames: list[Result]) -> Result:
         for key in ("model", "camera", "psf", "movie")
         if key in first.details
     }
+    # The loop keeps no histogram, and then all intervals come from Gamma laws.
+    shared = first.histogram if all(one.histogram for one in frames) else {}
     samples = [frame.samples for frame in frames if frame.samples is not None]
     return Result(
         mean=torch.stack([frame.mean for frame in frames]),
@@ -65,7 +67,7 @@ def stack(frames: list[Result]) -> Result:
         warnings=[f"Frame {i}: {note}" for i, one in enumerate(frames) for note in one.warnings],
         details={**instrument, "frames": [frame.details for frame in frames]},
         traces=stacked_traces([one.traces for one in frames]),
-        histogram={k: torch.stack([one.histogram[k] for one in frames]) for k in first.histogram},
+        histogram={k: torch.stack([one.histogram[k] for one in frames]) for k in shared},
         samples=_shortest(samples, 0) if samples else None,
         photometry=stacked_photometry([one.photometry for one in frames]),
     )

@@ -208,8 +208,10 @@ def test_a_checkpoint_keeps_its_finished_frames(name, tmp_path):
         )
     assert stages == {"frame 1"}
     np.testing.assert_array_equal(result.mean[0], first)
+    assert (result.interval()[1] > result.mean).all()
 
 
+@pytest.mark.filterwarnings("ignore:The gain is only known")  # the frames are tiny
 def test_a_version_2_checkpoint_keeps_its_cameras_calibration(tmp_path):
     """It was saved in this very call, during the second frame."""
     shutil.copy(DATA / "checkpoint-v2-camera.npz", tmp_path / "c")

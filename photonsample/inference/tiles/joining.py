@@ -44,6 +44,7 @@ class Canvas:
         self.shape, self.folder = (count, *shape), folder
         self.maps = {name: self._new(self.shape, torch.float32) for name in MAPS}
         self.histogram: dict[str, Tensor] = {}
+        self.lacking = False  # whether any tile has none, as those of the loop
 
     def _new(self, shape: Shape, dtype: torch.dtype) -> Tensor:
         buffer = memory.mapped(math.prod(shape) * dtype.itemsize, self.folder)
@@ -60,7 +61,9 @@ class Canvas:
             for one in tile.stretches
         )
         own = tuple(slice(a, b + 1) for a, b in core)
-        for name, values in outcome.get("histogram", {}).items():
+        if "maps" in outcome and not outcome["histogram"]:
+            self.lacking, self.histogram = True, {}
+        for name, values in () if self.lacking else outcome.get("histogram", {}).items():
             if name not in self.histogram:
                 self.histogram[name] = self._new(
                     (*self.shape, *values.shape[len(own) :]), values.dtype
