@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..likelihoods import Likelihood
+from ..likelihoods import Joint, Likelihood
 from ..operators import Blur
 from ..posterior import Posterior
 from ..priors import Learned, Prior
 from ..priors.loop import update
+from ..priors.loop.network import LoopNetwork
 from ..priors.loop.problem import Problem
 from ..priors.loop.solution import SETTLED, Solution
 from ..run.outcome import Mixing, Sampled
@@ -20,10 +21,12 @@ from ..run.ranks import Ranks
 from ..run.recorder import DRAWS, Recorder
 from ..run.runner import Runner
 from ..stats.apertures import Apertures
+from ..stats.fit import worst_window
 from ..stats.photometry import probes_for
 from ..support import memory
 
 SAMPLES = 128  # for what is tracked, unless more are kept or the budget is given
+SHARPER = 8.0  # the factor by which an observation passes more of the finest detail than all do
 MOST_REGIONS = 2000  # whose covariance is worked out; more are sampled
 
 
@@ -41,18 +44,50 @@ def solve(posterior: Posterior, runner: Runner, most: int | None = None) -> Solu
         prior.network_on(likelihood.counts.device),
         Problem.of(likelihood, prior.timed),
     )
-    if len(likelihood.parts()) > 1 and likelihood.blurred:
-        # Beside a deep, blurred observation the network makes too little of a sharp, faint one.
-        sharpest = max(
-            (Problem.of(p, prior.timed) for p in likelihood.parts()), key=lambda p: float(p.grain)
-        )
-        if sharpest.grain > 2 * problem.grain:
-            first = Solution(network, sharpest, most)
-            problem.start = update.updated(problem, first.mean, first.covariance)
+    guide = _in_turn(likelihood, problem, network, most)
+    problem.start = problem.start if guide is None else guide
     found = Solution(network, problem, most, runner.teller("sampling"))
+    found.mean = found.mean if guide is None else (found.mean + guide) / 2
     if not float(found.mean.mean()) < prior.runaway * likelihood.level or math.isnan(found.change):
         raise FloatingPointError('The learned prior\'s loop diverged. Use prior="auto-tv".')
+    _allow_for_nothing(found, likelihood)
     return found
+
+
+def _in_turn(
+    data: Likelihood, whole: Problem, network: LoopNetwork, most: int | None
+) -> Tensor | None:
+    """The image of a sharp, faint observation alone, updated by the others; None if there is none.
+
+    Beside deep, blurred ones, the network makes too little of it.
+    """
+    if len(parts := data.parts()) < 2 or not data.blurred:
+        return None
+    problems = [Problem.of(part, whole.timed) for part in parts]
+    best = max(range(len(parts)), key=lambda k: float(problems[k].grain))
+    if problems[best].grain < SHARPER * whole.grain:
+        return None
+    first, others = Solution(network, problems[best], most), Joint(parts[:best] + parts[best + 1 :])
+    rest = Problem.of(others, whole.timed)
+    rest.iterations *= 2
+    return update.updated(rest, first.mean, first.covariance)
+
+
+def _allow_for_nothing(found: Solution, likelihood: Likelihood) -> None:
+    """If no window of the data tells the field from a flat one, give that even odds.
+
+    The network sees only what is near, so it cannot know that all the rest is empty too.
+    """
+    problem = found.problem
+    level = problem.total(found.pull * problem.signal(found.mean))
+    level = level / problem.total(found.pull * problem.reach).clamp_min(1e-30)
+    half = (level - found.mean) / 2
+    if not (half / found.std).square().mean() < 1:
+        return
+    flat = level.flatten().expand(likelihood.shape).contiguous()
+    spots = (worst_window(part, part.bare_rate(flat), lenient=False) for part in likelihood.parts())
+    if all(abs(spot.stds) < spot.limit for spot in spots):
+        found.mean, found.std = found.mean + half, found.std.hypot(half)
 
 
 def _is_sum(function: Function | None) -> bool:

@@ -72,7 +72,7 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
         own, _, noisy, _ = _against_replicates(some, rate.take(places), generator)
         dispersion, noisy = max(own, 1.0), noisy and own > 1
     memory.release(mean.numel())
-    spot, cause = _worst_window(data, rate), None
+    spot, cause = worst_window(data, rate), None
     # Extra noise everywhere makes the worst window worse too.
     if abs(spot.stds) > spot.limit * (max(dispersion, 1) ** 0.5 if noisy else 1):
         cause = _local_cause(data, rate, spot)
@@ -101,7 +101,7 @@ def _fits_with_no_prior(data: Likelihood, x: Tensor) -> bool:
         change = operator.adjoint(score) / seen.clamp_min(1e-6 * seen.max())
         pace = (0.8 * pace + change.clamp(-0.5, 1).log1p()).clamp(-0.7, 0.7)
         x = x * pace.exp()
-    spot = _worst_window(data, data.bare_rate(x))
+    spot = worst_window(data, data.bare_rate(x))
     return abs(spot.stds) < spot.limit - 1
 
 
@@ -156,10 +156,15 @@ def _against_replicates(
     return dispersion, 0.0 if camera else max(shape, 0.0), noisy, gapped
 
 
-def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
-    """Scan windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test."""
+def worst_window(data: Likelihood, rate: Tensor, lenient: bool = True) -> Spot:
+    """Scan windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test.
+
+    If `lenient`, a misfit that is small, or that a prior's haze explains, does not count. If not, a
+    single pixel under a blur does not, as no scene could cause it.
+    """
     expected = data.expected(rate)
     widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
+    widths = widths[data.blurred and not lenient :] or widths
     limit = -NormalDist().inv_cdf(min(FALSE_ALARM / (4 * expected.numel()), 0.01))
     # A tile's prior is that of the whole image, whose level it has.
     flat = data.operator(rate.new_full(data.shape, data.level)).mean()
@@ -172,7 +177,7 @@ def _worst_window(data: Likelihood, rate: Tensor) -> Spot:
         seen, due = sums(data.counts), sums(expected)
         score = data.surprise(seen, due, sums)
         harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * sums(darkest))
-        score.masked_fill_(harmless, 0)
+        score.masked_fill_(harmless & lenient, 0)
         place = tuple(int(i) for i in np.unravel_index(int(score.argmax()), score.shape))
         stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
         centre = [at * stride for at in place]
