@@ -19,6 +19,7 @@ from .network import Belief, PoissonNetwork, load_network
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
 MOVIE = "learned-movie.safetensors"
+SHORTEST = 5  # frames; on fewer, the network for movies does worse than that for images
 Network = Callable[..., Any]
 
 
@@ -86,7 +87,11 @@ class Learned(Prior):
                 f"learned works on images and volumes, not shape {likelihood.shape}. "
                 'Use prior="auto-tv".'
             )
-        self.held = self.held or _shipped(MOVIE if self.timed else FILES[axes])
+        if self.source == "shipped":
+            long = self.timed and likelihood.shape[0] >= SHORTEST
+            self.held = _shipped(MOVIE if long else FILES[axes - self.timed])
+            return
+        assert self.held
         if isinstance(network := self.held[0], LoopNetwork | PoissonNetwork):
             if getattr(network, "timed", False) != self.timed:
                 raise ValueError(

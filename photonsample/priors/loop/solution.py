@@ -58,7 +58,8 @@ class Solution:
         self.change = float((moved / self.std).square().mean().sqrt())
         sizes = belief.spread(self.mean)
         if not problem.blurred:
-            self.mean, self.std = update.bounded(problem, self.mean, self.std)
+            bounded, self.std = update.bounded(problem, self.mean, self.std)
+            self.mean = self._cleared(self._scaled(bounded), hidden)[0]
         factor = (self.std / own).clamp_max_(GRAIN)
         self.covariance = update.Covariance([factor * s for s in sizes], SCALES[problem.axes])
         signal = problem.signal(self.mean)
@@ -72,8 +73,11 @@ class Solution:
         """
         signal, total = self.problem.signal(x), self.problem.total
         score, information = self.problem.linearise(signal)
-        step = total(score * signal) / (total(information * signal.square()) + 1)
-        return x * (1 + step.clamp(-0.8, 4))
+        known = total(information * signal.square())
+        own = known / total(information * signal * (signal + self.problem.shift)).clamp_min(TINY)
+        # Jeffreys' half a photon keeps an empty image above zero. Other noise makes a step timid.
+        step = (total(score * signal) + own / 2) / (known + 1 - own + 1e-3)
+        return x * (1 + step.clamp(-0.8, 20))
 
     def _cleared(self, x: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """With as much light as the data has where other noise hides it, and the std of that.

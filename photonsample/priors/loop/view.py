@@ -39,8 +39,11 @@ def features_of_counts(copies: list[Tensor], hidden: Tensor | float) -> list[Ten
 
 
 @torch.no_grad()
-def view(problem: Problem, x: Tensor, belief: Tensor) -> View:
-    """`belief` is the network's last mean, which the data then updated to x."""
+def view(problem: Problem, x: Tensor, belief: Tensor, timed: bool) -> View:
+    """`belief` is the network's last mean, which the data then updated to x.
+
+    A network that is `timed` also sees the frames around each one.
+    """
     axes, scales = problem.axes, SCALES[problem.axes]
     signal = problem.signal(x)
     score, information = problem.linearise(signal)
@@ -61,7 +64,7 @@ def view(problem: Problem, x: Tensor, belief: Tensor) -> View:
         lack = (0.2 * exposure - there).clamp_min_(0)  # where there is no data, x stands in
         copies.append(torch.addcmul(sums, lack, x).mul_(exposure).div_(lack.add_(there)))
     hidden = hidden.mul_(exposure)
-    more = time.neighbours(smoothed, pooled, x, exposure, hidden) if problem.timed else ([], [])
+    more = time.neighbours(smoothed, pooled, x, exposure, hidden) if timed else ([], [])
     x, belief = x * exposure, belief * exposure
 
     near, wide = (smooth(x, scale, axes) for scale in scales[1:3])
