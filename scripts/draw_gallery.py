@@ -2,11 +2,10 @@
 
 import contextlib
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
-from PIL import Image
+from PIL import Image, ImageSequence
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -16,7 +15,13 @@ def main() -> None:
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / "gallery.md").read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("\n".join(blocks), {})
-        shutil.copy("live/preview.gif", DOCS / "images")
+        with Image.open("live/preview.gif") as movie:
+            first, *others = (
+                x.convert("L").reduce(2).quantize(32) for x in ImageSequence.Iterator(movie)
+            )
+        first.save(
+            DOCS / "images/preview.gif", save_all=True, append_images=others, duration=100, loop=0
+        )
         for path in [*Path().glob("*.png"), Path("live/traces.png")]:
             Image.open(path).convert("RGB").quantize(256).save(DOCS / "images" / path.name)
 

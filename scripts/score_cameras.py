@@ -1,9 +1,8 @@
 """Score the camera model, its calibration, and the PSF's width from the data.
 
-    python scripts/score_cameras.py [--scenes FILE.npz] [--confocal FOLDER]
+    python scripts/score_cameras.py [--scenes FILE.npz]
 
-FILE.npz holds your own true images, by name. FOLDER has pairs NAME-frame.tif and NAME-average.tif,
-such as those of the FMD data set: one raw frame, and the average of many.
+FILE.npz holds your own true images, by name.
 """
 
 import argparse
@@ -17,9 +16,7 @@ from common.markdown import row, table
 from score_scenes import own_scenes
 
 import photonsample as ps
-from photonsample.report import rivals
 from photonsample.stats.analysis import block_means
-from photonsample.stats.metrics import snr
 
 UNITS = {"gain": 2.0, "offset": 100.0}
 # Photons a pixel, read noise, excess noise, and the std of a Gaussian PSF.
@@ -65,35 +62,12 @@ def simulated(images: dict[str, np.ndarray]) -> None:
         )
 
 
-def real(folder: Path) -> None:
-    """With nothing given but the readings."""
-    table("Frame", "Gain", "Offset", "Margin over the best Gaussian filter, dB")
-    for path in sorted(folder.glob("*-frame.tif")):
-        name = path.name.removesuffix("-frame.tif")
-        frame, average = (
-            torch.tensor(ps.read_image(p) * 1.0) for p in (path, folder / f"{name}-average.tif")
-        )
-        result = ps.reconstruct(ps.Camera(frame), seed=0, progress=False)
-        gain, offset = (result.details["camera"][key] for key in UNITS)
-        widths = np.arange(0.5, 3, 0.05)
-        rival = max(snr(image, average) for image in rivals.gaussian_filters(frame, widths))
-        row(
-            name,
-            f"{gain:.2f}",
-            f"{offset:.2f}",
-            f"{snr(result.mean * gain + offset, average) - rival:+.2f}",
-        )
-
-
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scenes", type=Path, help="an .npz file of true images, up to 256 x 256")
-    parser.add_argument("--confocal", type=Path, help="a folder of real frames and their averages")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    if args.confocal:
-        real(args.confocal)
     images = dict(np.load(args.scenes)) if args.scenes else own_scenes()
     simulated({name: image for name, image in images.items() if image.ndim == 2})
 
