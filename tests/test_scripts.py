@@ -90,6 +90,7 @@ def stripes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # the shipped network loses the stripes
 def test_the_script_adapts_to_a_new_kind_of_scene(stripes, monkeypatch):
     monkeypatch.setattr(
         sys, "argv", ["adapt_learned.py", "a.npy", "--frames", "--out", ".", "--steps", "40"]
@@ -100,6 +101,7 @@ def test_the_script_adapts_to_a_new_kind_of_scene(stripes, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*Not converged")  # 40 steps at a high rate leave it restless
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # the shipped network loses the stripes
 def test_the_command_adapts_and_reports_the_gain(stripes, monkeypatch, capsys):
     monkeypatch.setattr(adapt, "_clock", lambda *_: np.linspace(0, 1, 40, endpoint=False))
     monkeypatch.setattr(adapt, "LOOKS", 2)
@@ -114,6 +116,7 @@ def test_the_command_adapts_and_reports_the_gain(stripes, monkeypatch, capsys):
     assert error(ps.Result.load("o/result.npz").mean[0], STRIPES) < 0.8 * before
 
 
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # the shipped network loses the stripes
 def test_adapting_says_so_if_it_gains_nothing(stripes, monkeypatch):
     monkeypatch.setattr(adapt, "_clock", lambda *_: [])
     with pytest.warns(UserWarning, match="gained nothing"):

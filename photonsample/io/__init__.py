@@ -47,7 +47,7 @@ def load(
     try:
         kind = identify(path)
         image = FORMATS[kind].read(path, Request(key, vet, binning, lazy and kind in LAZY))
-    except (PermissionError, ImportError, MemoryError, UserWarning):
+    except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         cause = " ".join(str(error).split()).rstrip(".")

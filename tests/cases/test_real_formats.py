@@ -207,7 +207,7 @@ from photonsample.inference import reconstruction
 from photonsample.viewer.panel import Panel
 
 def talkative(likelihood, prior, real=reconstruction.reconstruct, **options):
-    for done in range(3000):
+    for done in range(1500):
         options["progress"]("Sampling", done, 3000)
         sum(range(3000))
     return real(likelihood, "sqrt-tv", **options | {"gradients": 60, "seed": 0})

@@ -34,6 +34,7 @@ def stage(path):
             return "pilot" if "pilot" in name else "warm-up" if state["warming"] else "sampling"
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")  # the budget is small
 def test_a_run_killed_in_every_stage_ends_bit_for_bit_the_same(tmp_path):
     np.save(tmp_path / "counts.npy", counted().counts)
     words = ["reconstruct", str(tmp_path / "counts.npy"), "--gradients", "1500", "--quiet"]

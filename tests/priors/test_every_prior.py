@@ -81,6 +81,7 @@ def test_unknown_names_list_the_known_ones():
         ps.TV(0)
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")  # the runs are short
 def test_a_subclass_may_extend_any_method_of_the_first_release():
     used = set()
 

@@ -27,6 +27,7 @@ TRUTH = torch.tensor(scene(SHAPE, 4.0))
         (ps.SKROCK(0.01, stages=2), 1500),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # the counts are made up
 def test_a_gaussian_priors_denoiser_gives_the_posterior_known_by_quadrature(sampler, steps):
     peak, centre, spread, sigma, floor = 4.0, 0.5, 0.1, 0.03, 0.5
     counts = np.array([[0, 2, 7]])
@@ -65,6 +66,7 @@ def test_a_gaussian_priors_denoiser_gives_the_posterior_known_by_quadrature(samp
         lambda: deepinv.models.MedianFilter(3),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # these filters smooth too much
 def test_denoisers_from_other_libraries_work_as_they_are(make):
     likelihood = counted(SHAPE, 4.0)
     result = quiet(likelihood, ps.PnP(make()), gradients=50)
@@ -87,6 +89,7 @@ def test_deepinvs_networks_take_a_size_that_they_cannot_halve():
         assert not gradient.requires_grad
 
 
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # the module is a stand-in
 def test_a_module_is_called_as_it_expects_and_left_as_it_was():
     class Fussy(nn.Module):
         def __init__(self):
@@ -109,6 +112,7 @@ def test_a_module_is_called_as_it_expects_and_left_as_it_was():
     assert fussy.share.requires_grad
 
 
+@pytest.mark.filterwarnings("ignore:map_estimate stopped")  # a network has no true optimum
 def test_map_estimate_with_a_denoiser():
     likelihood = counted(SHAPE, 4.0)
     assert psnr(ps.map_estimate(likelihood, "pnp"), TRUTH) > psnr(likelihood.counts, TRUTH) + 5

@@ -61,6 +61,7 @@ def stack():
         (stack, {"prior": "tv", "frames": True, "gradients": 40}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # one prior ignores the scene
 def test_a_run_that_keeps_crashing_ends_like_an_unbroken_one(make, options, tmp_path, monkeypatch):
     whole, crashes = quiet(make(), **options), 0
     while True:

@@ -60,6 +60,7 @@ def test_skrock_warns_of_a_step_that_biases_it():
         ps.SKROCK().start(ps.Posterior(ps.Poisson(counted().counts, floor=0.3), ps.TV(5.0)))
 
 
+@pytest.mark.filterwarnings("ignore:The data does not fit")  # the floor is high on purpose
 def test_pmala_adapts_toward_57_percent_but_not_past_its_largest_step():
     counts = counted((16, 16)).counts
     sampler = ps.PMALA(smoothing=0.01)

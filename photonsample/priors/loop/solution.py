@@ -60,7 +60,7 @@ class Solution:
         if not problem.blurred:
             bounded, self.std = update.bounded(problem, self.mean, self.std)
             self.mean = self._cleared(self._scaled(bounded), hidden)[0]
-        factor = (self.std / own).clamp_max_(GRAIN)
+        factor = (self.std / own).clamp_max_(1)
         self.covariance = update.Covariance([factor * s for s in sizes], SCALES[problem.axes])
         signal = problem.signal(self.mean)
         self.pull = problem.linearise(signal)[1] * signal
