@@ -61,7 +61,8 @@ class _Profile:
                 posterior = Posterior(self._blurred(fitted, sigmas), "log-tv")
                 if last:
                     posterior.prior.weight.fill_(last.weight)
-                plan = Plan(700, "score", True, Extras(samples=held.scoring_samples))
+                # A budget of this size is enough for the compiled step to be used.
+                plan = Plan(800, "score", True, Extras(samples=held.scoring_samples))
                 chain = Kinetic().start(posterior, 1, last.u if last else None)
                 try:
                     last = self.runner.sample(f"width {fold}", chain, plan)

@@ -74,12 +74,14 @@ class Split(Sampler):
             self.belief = Belief(*(torch.stack(parts).mean(0) for parts in each))
         mean, std = self.belief.mean / self.exposure, self.belief.variance.sqrt() / self.exposure
         sizes = [std * share.sqrt() for share in self.belief.shares.unbind(1)]
-        covariance = update.Covariance(sizes, SCALES[mean.ndim - 1][: len(sizes)])
+        scales = SCALES[mean.ndim - 1][: len(sizes)]
+        covariance = update.Covariance(sizes, scales)
         if self.plain is None:
-            self.centre.copy_(update.updated(self.problem, mean, covariance))
-            error = update.errors(self.problem, mean, covariance, len(mean), generator)
-            # As for a Gamma law, the variance follows the mean.
-            error, std = error * (self.centre / mean).sqrt(), std * (self.centre / mean).sqrt()
+            # As for a Gamma law, the variance follows the mean, so the update is made twice.
+            near = update.updated(self.problem, mean, covariance)
+            covariance = update.Covariance([size * (near / mean).sqrt() for size in sizes], scales)
+            self.centre.copy_(update.updated(self.problem, mean, covariance, near))
+            error = update.errors(self.problem, near, covariance, len(mean), generator)
         else:
             self.centre.copy_(mean)
             error = covariance.draw(len(mean), generator)

@@ -71,10 +71,12 @@ def solve(
     return z, result
 
 
-def updated(problem: Problem, mean: Tensor, covariance: Covariance) -> Tensor:
-    """The image that a belief and the data give together."""
+def updated(
+    problem: Problem, mean: Tensor, covariance: Covariance, near: Tensor | None = None
+) -> Tensor:
+    """The image that a belief and the data give together. The noise is that of the image `near`."""
     signal = problem.signal(mean)
-    known = signal.detach()
+    known = signal.detach() if near is None else problem.signal(near)
     score, information = problem.linearise(known)
     weight = information.sqrt()
     misfit = score / weight.clamp_min(1e-15) - weight * (signal - known)
