@@ -10,7 +10,7 @@ from . import update
 from .network import LoopNetwork
 from .problem import TINY, Problem
 from .rounds import State, advance, rounds_for
-from .smoothing import SCALES
+from .smoothing import SCALES, noise_gain
 
 SETTLED = 1.0  # the RMS change in the last round, in stds
 # Real images have more grain than the training gives them. With this factor on the std, 90%
@@ -54,7 +54,9 @@ class Solution:
         for _ in range(2):
             self.mean, haze = self._cleared(self._scaled(self.mean), hidden)
         own = belief.std(self.mean)
-        self.std = (GRAIN * own).hypot(haze)
+        # Under other noise, no level is known better than the network's widest average shows it.
+        widest = noise_gain(problem.axes, SCALES[problem.axes][-1]) * hidden / belief.view.exposure
+        self.std = (GRAIN * own).hypot(haze).hypot(widest.sqrt())
         self.change = float((moved / self.std).square().mean().sqrt())
         sizes = belief.spread(self.mean)
         if not problem.blurred:
