@@ -88,7 +88,8 @@ def test_error_bars_allow_for_heavy_read_noise():
     def coverage(seed):
         camera = ps.Camera(ps.Camera.simulate(truth, seed=seed, **known), **known)
         result = quiet(camera, "learned", seed=seed)
-        return np.mean(abs(result.mean.numpy() - truth) < 1.645 * result.std.numpy())
+        low, high = (bound.numpy() for bound in result.interval(0.9))
+        return np.mean((low <= truth) & (truth <= high))
 
     assert np.mean([coverage(seed) for seed in range(4)]) > 0.85
 
