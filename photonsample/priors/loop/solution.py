@@ -54,9 +54,7 @@ class Solution:
         for _ in range(2):
             self.mean, haze = self._cleared(self._scaled(self.mean), hidden)
         own = belief.std(self.mean)
-        # Under other noise, no level is known better than the network's widest average shows it.
-        widest = noise_gain(problem.axes, SCALES[problem.axes][-1]) * hidden / belief.view.exposure
-        self.std = (GRAIN * own).hypot(haze).hypot(widest.sqrt())
+        self.std = (GRAIN * own).hypot(haze)
         self.change = float((moved / self.std).square().mean().sqrt())
         sizes = belief.spread(self.mean)
         if not problem.blurred:
@@ -64,6 +62,9 @@ class Solution:
             self.mean = self._cleared(self._scaled(bounded), hidden)[0]
         factor = (self.std / own).clamp_max_(1)
         self.covariance = update.Covariance([factor * s for s in sizes], SCALES[problem.axes])
+        # Under other noise, no level is known better than the network's widest average shows it.
+        widest = noise_gain(problem.axes, SCALES[problem.axes][-1]) * hidden / belief.view.exposure
+        self.bend, self.std = self.std, self.std.hypot(widest.sqrt())  # samples take the first
         signal = problem.signal(self.mean)
         self.pull = problem.linearise(signal)[1] * signal
         self.precision = problem.total(self.pull * signal) + 1  # of the overall brightness
@@ -100,7 +101,7 @@ class Solution:
         most = 1 if problem.timed else max(BATCH // x.numel(), 1)
         for size in [most] * (count // most) + [count % most] * bool(count % most):
             error = update.errors(problem, x, self.covariance, size * len(x), generator)
-            drawn = update.skewed(x, error, self.std)
+            drawn = update.skewed(x, error, self.bend)
             if problem.iterations > Problem.iterations:  # such data would notice the bend
                 drawn = update.restored(problem, drawn, x + error, self.covariance)
             noise = x.new_empty(size, *self.precision.shape[1:]).normal_(generator=generator)
