@@ -12,8 +12,10 @@ import torch
 from safetensors.torch import load_file
 
 from photonsample.priors.loop.network import ORDERS, LoopNetwork
+from photonsample.priors.movie.network import MovieNetwork
 from photonsample.training import progress
 from photonsample.training.course import Course
+from photonsample.training.movie_course import MovieCourse
 from photonsample.training.optimizer import Optimizer
 from photonsample.training.scenes import SHARES, Scenes
 
@@ -34,7 +36,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, required=True, help="folder for weights and state")
     parser.add_argument("--axes", type=int, choices=(2, 3), default=2)
-    parser.add_argument("--movie", action="store_true", help="for movies of images")
+    parser.add_argument("--movie", action="store_true", help="the small networks that movies add")
     parser.add_argument("--images", type=Path, help="a folder with a folder for each kind of image")
     parser.add_argument("--photos", type=Path, nargs="*", default=[], help="more such folders")
     parser.add_argument("--nuclei", type=Path, nargs="*", default=[], help="the same, of nuclei")
@@ -46,16 +48,22 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     torch.set_flush_denormal(True)
-    network = progress.fresh(lambda: LoopNetwork(args.axes, args.movie), args.seed)
+    network = progress.fresh(
+        lambda: MovieNetwork() if args.movie else LoopNetwork(args.axes), args.seed
+    )
     if args.start:
-        progress.carry_over(network, load_file(args.start))
+        network.load_state_dict(load_file(args.start))
     network.to(args.device, memory_format=ORDERS[args.axes])
-    optimizer = Optimizer(network, progress.mix_precision(network))
+    if args.movie:  # small networks, whose first and last layers have far to go
+        optimizer = Optimizer(network, pace=0.6)
+    else:
+        optimizer = Optimizer(network, progress.mix_precision(network))
     try:
         recipe = json.dumps(vars(args) | {"out": None, "device": None}, default=str)
         run = progress.Progress(network, optimizer, args.out / "learned.safetensors", recipe)
         rng = np.random.default_rng([args.seed, run.step])
-        course = Course(network, Scenes(args.axes, rng, folders(args), args.pool), rng)
+        scenes = Scenes(args.axes, rng, folders(args), args.pool)
+        course = (MovieCourse if args.movie else Course)(network, scenes, rng)
     except (ValueError, OSError) as error:
         parser.error(str(error))
 

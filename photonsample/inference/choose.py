@@ -118,9 +118,10 @@ def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice
     if looping.serves(priors[0]) and not runner.has_done("pilot"):
         try:
             share = 0.3 if settings.extras.track or settings.extras.samples else 0.9
-            found = looping.solve(first.posterior, runner.during(0, share), settings.gradients)
+            during = runner.during(0, share)
+            found = looping.solve(first.posterior, during, settings.gradients, settings.around)
             first = replace(first, solution=found)
-            if not each or not _has_points(likelihood, found.mean[0]):
+            if not each or settings.movie or not _has_points(likelihood, found.mean[0]):
                 return first
             peak = np.unravel_index(int(found.mean.argmax()), likelihood.shape)
             part = _around(likelihood, peak)

@@ -1,7 +1,9 @@
 """The stage that runs the trained loop, in place of a chain."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,9 +14,9 @@ from ..operators import Blur
 from ..posterior import Posterior
 from ..priors import Learned, Prior
 from ..priors.loop import update
-from ..priors.loop.network import LoopNetwork
 from ..priors.loop.problem import Problem
 from ..priors.loop.solution import SETTLED, Solution
+from ..priors.movie import network as movie
 from ..run.outcome import Mixing, Sampled
 from ..run.plan import Extras, Function
 from ..run.ranks import Ranks
@@ -24,6 +26,7 @@ from ..stats.apertures import Apertures
 from ..stats.fit import worst_window
 from ..stats.photometry import probes_for
 from ..support import memory
+from .settings import Surroundings
 
 SAMPLES = 128  # for what is tracked, unless more are kept or the budget is given
 SHARPER = 8.0  # the factor by which an observation passes more of the finest detail than all do
@@ -35,19 +38,33 @@ def serves(prior: Prior) -> bool:
     return isinstance(prior, Learned) and prior.looped
 
 
-def solve(posterior: Posterior, runner: Runner, most: int | None = None) -> Solution:
-    """In at most so many rounds."""
+def solve(
+    posterior: Posterior,
+    runner: Runner,
+    most: int | None = None,
+    around: Surroundings | None = None,
+) -> Solution:
+    """In at most so many rounds. A movie also borrows light from the frames `around` it."""
     prior, likelihood = posterior.prior, posterior.likelihood
     assert isinstance(prior, Learned)
     memory.keep_warm()
-    network, problem = (
-        prior.network_on(likelihood.counts.device),
-        Problem.of(likelihood, prior.timed),
-    )
-    guide = _in_turn(likelihood, problem, network, most)
-    problem.start = problem.start if guide is None else guide
-    found = Solution(network, problem, most, runner.teller("sampling"))
-    found.mean = found.mean if guide is None else (found.mean + guide) / 2
+    device, tell = likelihood.counts.device, runner.teller("sampling")
+    loop = partial(Solution, prior.network_on(device), most=most)
+    problem = Problem.of(likelihood, prior.timed)
+    if prior.timed:
+        network = movie.shipped(device)
+        pools = (
+            network.pools(problem)
+            if around is None
+            else network.pools(Problem.of(around.likelihood, True), around.frames)
+        )
+        found = network.solve(problem, pools, partial(loop, tell=tell))
+    elif (guide := _in_turn(likelihood, problem, loop)) is None:
+        found = loop(problem, tell=tell)
+    else:
+        problem.start = guide
+        found = loop(problem, tell=tell)
+        found.revise((found.mean + guide) / 2, found.std)
     if not float(found.mean.mean()) < prior.runaway * likelihood.level or math.isnan(found.change):
         raise FloatingPointError('The learned prior\'s loop diverged. Use prior="auto-tv".')
     _allow_for_nothing(found, likelihood)
@@ -55,7 +72,7 @@ def solve(posterior: Posterior, runner: Runner, most: int | None = None) -> Solu
 
 
 def _in_turn(
-    data: Likelihood, whole: Problem, network: LoopNetwork, most: int | None
+    data: Likelihood, whole: Problem, loop: Callable[[Problem], Solution]
 ) -> Tensor | None:
     """The image of a sharp, faint observation alone, updated by the others; None if there is none.
 
@@ -63,12 +80,12 @@ def _in_turn(
     """
     if len(parts := data.parts()) < 2 or not data.blurred:
         return None
-    problems = [Problem.of(part, whole.timed) for part in parts]
+    problems = [Problem.of(part) for part in parts]
     best = max(range(len(parts)), key=lambda k: float(problems[k].grain))
     if problems[best].grain < SHARPER * whole.grain:
         return None
-    first, others = Solution(network, problems[best], most), Joint(parts[:best] + parts[best + 1 :])
-    rest = Problem.of(others, whole.timed)
+    first, others = loop(problems[best]), Joint(parts[:best] + parts[best + 1 :])
+    rest = Problem.of(others)
     rest.iterations *= 2
     return update.updated(rest, first.mean, first.covariance)
 
@@ -87,7 +104,7 @@ def _allow_for_nothing(found: Solution, likelihood: Likelihood) -> None:
     flat = level.flatten().expand(likelihood.shape).contiguous()
     spots = (worst_window(part, part.bare_rate(flat), lenient=False) for part in likelihood.parts())
     if all(abs(spot.stds) < spot.limit for spot in spots):
-        found.mean, found.std = found.mean + half, found.std.hypot(half)
+        found.revise(found.mean + half, found.std.hypot(half))
 
 
 def _is_sum(function: Function | None) -> bool:
@@ -132,9 +149,8 @@ def _draws_of_sum(
     white = light.new_empty(chains * DRAWS, len(std)).normal_(generator=noise)
     linked = (white * sizes.clamp_min(1e-12).sqrt()) @ axes.T
     ratio = (std / light.clamp_min(1e-150)).clamp_max(2)
-    drawn = (1 - ratio**2 / 9 + (linked - linked.mean(0)) / linked.std(0) * ratio / 3).clamp_min(
-        0
-    ) ** 3
+    errors = (linked - linked.mean(0)) / linked.std(0) * ratio
+    drawn = (1 - ratio**2 / 9 + errors / 3).clamp_min(0) ** 3
     return (light * drawn / drawn.mean(0)).view(chains, DRAWS, *light.shape)
 
 
@@ -150,10 +166,14 @@ def sampled(
     mean, generator = found.mean.view(likelihood.shape), runner.generator("sampling", shared=True)
     tracked: dict[str, Function | None] = {"flux": None, **extras.track}
     plain, samples, analysis = all(map(_is_sum, tracked.values())), None, None
-    if plain and not (extras.samples or extras.analyse):
-        traces = {
+
+    def sums() -> dict[str, Tensor]:
+        return {
             n: _draws_of_sum(found, likelihood, f, generator, chains) for n, f in tracked.items()
         }
+
+    if plain and not (extras.samples or extras.analyse):
+        traces = sums()
         last = next(found.samples(1, generator))
     else:
         fourier = any(isinstance(part, Blur) for part in likelihood.operator.modules())
@@ -170,10 +190,7 @@ def sampled(
         kept, last = recorder.finish(1), images[0]
         traces, samples, analysis = kept.traces, kept.samples, kept.analysis
         if len(next(iter(traces.values()))[0]) * chains < SAMPLES / 2 and plain:  # too few to use
-            traces = {
-                n: _draws_of_sum(found, likelihood, f, generator, chains)
-                for n, f in tracked.items()
-            }
+            traces = sums()
     return Sampled(
         mean=mean,
         std=found.std.view_as(mean),

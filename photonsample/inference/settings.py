@@ -16,6 +16,14 @@ from ..support.archive import Tree
 
 
 @dataclass(frozen=True)
+class Surroundings:
+    """A longer part of a movie, of which the data in hand is these `frames`."""
+
+    likelihood: Likelihood
+    frames: slice
+
+
+@dataclass(frozen=True)
 class Settings:
     """`priors` are the candidates. The first is used if none can be chosen."""
 
@@ -27,6 +35,7 @@ class Settings:
     extras: Extras
     movie: bool
     rules: Rules
+    around: Surroundings | None = None
 
     @property
     def sampler(self) -> Sampler:

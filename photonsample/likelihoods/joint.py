@@ -20,6 +20,8 @@ class Joint(Likelihood):
     end in one row, as does a result's `residual`. `separate` cuts such a row up again.
     """
 
+    operator: Stacked
+
     def __init__(self, likelihoods: Sequence[Likelihood]) -> None:
         nn.Module.__init__(self)
         listed = isinstance(likelihoods, Sequence) and len(likelihoods) > 0
@@ -59,9 +61,7 @@ class Joint(Likelihood):
         return [part for part in self.observations if isinstance(part, Likelihood)]
 
     def separate(self, values: Tensor) -> list[Tensor]:
-        shapes = [part.counts.shape for part in self.parts()]
-        rows = values.split([shape.numel() for shape in shapes], -1)
-        return [row.unflatten(-1, shape) for row, shape in zip(rows, shapes, strict=True)]
+        return self.operator.separate(values)
 
     def join(self, values: Sequence[Tensor]) -> Tensor:
         pairs = zip(values, self.parts(), strict=True)

@@ -26,10 +26,12 @@ class Stacked(Operator):
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([one.forward(x).flatten(-len(shape)) for one, shape in self.pairs()], -1)
 
-    def adjoint(self, y: Tensor) -> Tensor:
+    def separate(self, y: Tensor) -> list[Tensor]:
+        """The data of each operator, in its own shape."""
         rows = y.split([math.prod(shape) for shape in self.shapes], -1)
-        first, *others = (
-            one.adjoint(row.unflatten(-1, shape))
-            for (one, shape), row in zip(self.pairs(), rows, strict=True)
-        )
+        return [row.unflatten(-1, shape) for row, shape in zip(rows, self.shapes, strict=True)]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pairs = zip(self.pairs(), self.separate(y), strict=True)
+        first, *others = (one.adjoint(data) for (one, _), data in pairs)
         return sum(others, first)

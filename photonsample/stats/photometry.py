@@ -8,6 +8,7 @@ from torch import Tensor
 from ..likelihoods import Geometric, Likelihood
 from ..operators import Blur
 from ..priors.loop.smoothing import smooth, smooth_along, taps
+from ..priors.loop.update import chebyshev
 from ..support.archive import Tree
 from ..support.copies import clone
 from .apertures import Apertures
@@ -64,9 +65,8 @@ class _Inverse:
     def __call__(self, left: Tensor) -> Tensor:
         z = step = torch.zeros_like(left)
         for k in range(self.steps):
-            step = step * ((2 * k - 1) / (2 * k + 3)) + self.inverse * left * (
-                (8 * k + 4) / (2 * k + 3)
-            )
+            kept, gain = chebyshev(k)
+            step = torch.addcmul(step * kept, self.inverse, left, value=gain)
             z, left = z + step, left - self.normal(step)
         return z + self.inverse * left
 

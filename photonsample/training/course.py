@@ -12,7 +12,7 @@ from torch import Tensor
 from ..operators import Operator
 from ..priors.loop.network import LoopNetwork
 from ..priors.loop.rounds import State, advance, rounds_for
-from . import losses, movies, optics
+from . import losses, optics
 from .detectors import Example, observe
 from .scenes import Scenes
 
@@ -48,19 +48,6 @@ KINDS = {
         [Kind(0.6, 2, (24, 32, 32), (0.01, 200)), Kind(0.4, 2, (24, 32, 32), (0.02, 20), (0.8, 3))],
     ],
 }
-# For movies, a batch is the frames of one.
-MOVIES = [
-    [Kind(0.3, 16, (40, 40), (0.05, 60)), Kind(0.7, 24, (32, 32), (0.04, 20))],
-    [
-        Kind(0.6, 16, (36, 36), (0.05, 30)),
-        Kind(0.15, 6, (56, 56), (0.1, 600)),
-        Kind(0.25, 2, (80, 80), (0.05, 300)),
-    ],
-    [
-        Kind(0.85, 18, (32, 32), (0.2, 200), (0.6, 2.6)),
-        Kind(0.15, 5, (56, 56), (0.3, 1500), (0.8, 5)),
-    ],
-]
 
 
 class Course:
@@ -80,10 +67,6 @@ class Course:
         rng = self.rng
         kind = kinds[rng.choice(len(kinds), p=[kind.chance for kind in kinds])]
         self.scenes.renew(rng)
-        if self.network.timed:
-            x = movies.movie(rng, self.scenes, kind.size, kind.shape[0], kind.levels)
-            blur = kind.stds and optics.blur(rng, 1, kind.shape, kind.stds, self.device)
-            return observe(rng, x[None], blur, self.device, timed=True)
         truth = self.scenes.batch(rng, kind.size, kind.shape, kind.levels)
         operator: Operator | None = None
         if kind.stds == (0, 0):
@@ -94,7 +77,7 @@ class Course:
 
     def loss(self) -> Tensor:
         """Of one step."""
-        rows = enumerate(MOVIES if self.network.timed else KINDS[self.network.axes])
+        rows = enumerate(KINDS[self.network.axes])
         slots = [
             ((row, self.rng.integers(LIVE)), partial(self.example, kinds)) for row, kinds in rows
         ]

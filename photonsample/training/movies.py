@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from kornia.geometry.transform import remap
 from numpy.random import Generator
 from scipy import ndimage
 from torch.nn import functional
@@ -9,7 +10,7 @@ from torch.nn import functional
 from .layers import spread
 from .scenes import Scenes
 
-SOURCE = (96, 96)  # pixels of the stills
+SOURCE = (112, 112)  # pixels of the stills
 
 
 def _smooth(rng: Generator, count: int, side: int, knots: int) -> np.ndarray:
@@ -29,9 +30,9 @@ def _moving(rng: Generator, still: np.ndarray, frames: int, side: int, speed: fl
     shifts[rng.integers(frames) :] += rng.normal(size=2) * 7 * (rng.random() < 0.08)
     places = np.indices((side, side)) + (len(still) - side) // 2 + shifts[..., None, None]
     places = places + speed * times[:, None, None, None] * flow
-    grid = torch.from_numpy((2 * places + 1) / len(still) - 1).float().movedim(1, -1).flip(-1)
+    rows, columns = torch.from_numpy(places).float().unbind(1)
     source = torch.from_numpy(still).float().expand(frames, 1, -1, -1)
-    moved = functional.grid_sample(source, grid, "bicubic", "reflection", False)[:, 0].numpy()
+    moved = remap(source, columns, rows, "bicubic", "reflection", align_corners=True)[:, 0].numpy()
     return np.maximum(moved, still.min())
 
 
@@ -54,12 +55,24 @@ def _flashes(rng: Generator, x: np.ndarray) -> np.ndarray:
     return added
 
 
+def _particles(rng: Generator, frames: int, side: int) -> np.ndarray:
+    """Spots that each go their own way, by drift and by diffusion, and may blink."""
+    count, radius = int(spread(rng, 1, 60)), spread(rng, 0.6, 3.5)
+    steps = rng.normal(size=(count, 2)) * spread(rng, 0.05, 1.5)
+    steps = steps + rng.normal(size=(frames, count, 2)) * spread(rng, 0.03, 1.5)
+    places = (rng.uniform(0, side, (count, 2)) + steps.cumsum(0)) % (side + 8) - 4
+    profiles = np.exp(-0.5 * ((np.arange(side) - places[..., None]) / radius).clip(-8, 8) ** 2)
+    lit = ndimage.gaussian_filter1d(rng.normal(size=(frames, count)), spread(rng, 0.3, 3), 0) > 0
+    heights = spread(rng, 0.3, 3, count) * (lit | (rng.random() < 0.75))
+    return (profiles[:, :, 0] * heights[..., None]).swapaxes(1, 2) @ profiles[:, :, 1] / radius
+
+
 def movie(
     rng: Generator, scenes: Scenes, frames: int, side: int, levels: tuple[float, float]
-) -> np.ndarray:
-    """In photons, with a mean that lies in `levels`."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """In photons, with a mean that lies in `levels`; and the share of them that flashes give."""
     stills = scenes.batch(rng, 1, SOURCE, levels)[0], scenes.patch(rng, SOURCE).clip(1e-6)
-    x = _moving(rng, stills[0], frames, side, spread(rng, 0.15, 2.2) * (rng.random() < 0.6))
+    x = _moving(rng, stills[0], frames, side, spread(rng, 0.15, 2.2) * (rng.random() < 0.7))
     if (kind := rng.random()) < 0.2:
         other = _moving(rng, stills[1], frames, side, spread(rng, 0.1, 3)) * x.mean()
         if kind < 0.07:
@@ -67,10 +80,13 @@ def movie(
             x[cut:] = other[cut:] * spread(rng, 0.4, 2.5)
         else:
             x = (x + other * spread(rng, 0.15, 1.5)) / 1.5
+    if rng.random() < 0.15:
+        x = x + _particles(rng, frames, side) * np.sqrt(x.mean() + 0.1) * spread(rng, 1, 12)
     if rng.random() < 0.07:  # parts of it wax and wane
         waves = ndimage.gaussian_filter1d(_smooth(rng, frames, side, 6), spread(rng, 0.7, 5), 0)
         x = x * np.exp(spread(rng, 0.05, 0.5) * waves / waves.std())
     fading = np.linspace(0.5, -0.5, frames) * rng.uniform(-0.5, 2.5) * (rng.random() < 0.15)
     flicker = rng.normal(size=frames) * spread(rng, 0.02, 0.3) * (rng.random() < 0.03)
     x = (x * np.exp(fading + flicker)[:, None, None]).astype(np.float32).clip(1e-6)
-    return x + _flashes(rng, x) if rng.random() < 0.6 else x
+    flashes = _flashes(rng, x) if rng.random() < 0.6 else 0 * x
+    return x + flashes, flashes / (x + flashes)

@@ -21,11 +21,11 @@ def _orthogonal(matrix: Tensor) -> Tensor:
 class Optimizer:
     """Keeps its state as a flat dictionary of tensors, which safetensors can store."""
 
-    def __init__(self, network: nn.Module, precision: torch.dtype = torch.float32) -> None:
-        """`precision` is that in which updates are made orthogonal."""
-        self.precision = precision
-        # The inputs and outputs that a movie adds start from nothing, and have further to go.
-        self.pace = 0.6 if getattr(network, "timed", False) else 0.1
+    def __init__(
+        self, network: nn.Module, precision: torch.dtype = torch.float32, pace: float = 0.1
+    ) -> None:
+        """Updates are made orthogonal in `precision`. Adam's rate is `pace` times Muon's."""
+        self.precision, self.pace = precision, pace
         self.parameters = dict(network.named_parameters())
         self.state = {
             f"{moment}.{name}": torch.zeros_like(value)
@@ -40,7 +40,7 @@ class Optimizer:
             gradient, value.grad = value.grad, None
             assert gradient is not None
             first = self.state[f"first.{name}"].lerp_(gradient, 0.07)
-            if name.startswith("body") and value.ndim >= 4:
+            if "body" in name.split(".") and value.ndim >= 4:
                 ahead = gradient.lerp(first, 0.93).flatten(1).to(self.precision)
                 update = _orthogonal(ahead).reshape(value.shape)
                 value.mul_(1 - 0.02 * rate).sub_(update, alpha=rate)

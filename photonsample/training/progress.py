@@ -10,7 +10,6 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..priors.loop.network import COARSE
 from ..support.archive import replacing
 from ..support.fastmath import has_bfloat16
 from .optimizer import Optimizer
@@ -27,17 +26,6 @@ def fresh(build: Callable[[], nn.Module], seed: int) -> nn.Module:
             if name.endswith(("second.weight", "tail.weight", "tail.bias")):
                 value.mul_(0.1)
     return network
-
-
-def carry_over(network: nn.Module, start: dict[str, Tensor]) -> None:
-    """Load weights, which may be an image's for a movie. What it adds starts as doing little."""
-    own, start = network.state_dict(), dict(start)
-    if added := own["head.weight"].shape[1] - start["head.weight"].shape[1]:
-        start["head.weight"] = nn.functional.pad(start["head.weight"], (0, 0, 0, 0, 0, added))
-        for name, value in (("tail.weight", 0.0), ("tail.bias", -2.5)):
-            rows = torch.full_like(own[name][len(start[name]) :], value)
-            start[name] = torch.cat([start[name][:-COARSE], rows, start[name][-COARSE:]])
-    network.load_state_dict(start)
 
 
 def mix_precision(network: Any) -> torch.dtype:

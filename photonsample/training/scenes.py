@@ -58,6 +58,17 @@ def crop(rng: Generator, image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return (patch.swapaxes(-1, -2) if rng.random() < 0.5 else patch).astype(np.float32)
 
 
+def _turned(image: np.ndarray, degrees: float, side: int) -> np.ndarray:
+    """The middle of (channel, height, width), turned and shrunk a little."""
+    from kornia.geometry import transform  # adapting imports this file, and needs no kornia
+
+    middle, angle = torch.full((1, 2), (image.shape[-1] - 1) / 2), torch.tensor([float(degrees)])
+    matrix = transform.get_rotation_matrix2d(middle, angle, torch.full((1, 2), 1 / 1.3))
+    matrix[..., 2] += (side - image.shape[-1]) / 2
+    whole = torch.from_numpy(image)[None]
+    return transform.warp_affine(whole, matrix, (side, side), "bicubic", "reflection")[0].numpy()
+
+
 class Scenes:
     """Pools of pictures and synthetic layers. A slow trickle of new layers replaces the old."""
 
@@ -108,12 +119,7 @@ class Scenes:
         if index and rng.random() < 0.4:  # turned, from a larger copy so that it stays sharp
             source = sizes[index - 1]
             side = min(2 * shape[0], *source.shape[1:])
-            angle, zoom = rng.uniform(0, 7), 1.3 * shape[0] / side
-            cos, sin = zoom * np.cos(angle), zoom * np.sin(angle)
-            turn = torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]], dtype=torch.float32)
-            grid = functional.affine_grid(turn, [1, 1, *shape], align_corners=False)
-            whole = torch.from_numpy(crop(rng, source, (side, side)))[None]
-            patch = functional.grid_sample(whole, grid, "bicubic", "reflection", False)[0].numpy()
+            patch = _turned(crop(rng, source, (side, side)), rng.uniform(0, 360), shape[0])
         else:
             patch = crop(rng, sizes[index], shape)
         grey = np.tensordot(rng.dirichlet(np.ones(len(patch))), patch, 1) / 255

@@ -57,6 +57,12 @@ class Tile:
     def place(self) -> tuple[slice, ...]:
         return tuple(one.place for one in self.stretches)
 
+    def lengthened(self, frames: int, most: int) -> tuple[Window, slice]:
+        """Its window with so many more frames at each end, of `most`, and where it lies in that."""
+        (own,), *others = self.window
+        first, last = max(own.start - frames, 0), min(own.stop + frames, most)
+        return ([slice(first, last)], *others), slice(own.start - first, own.stop - first)
+
     def weights(self) -> np.ndarray:
         """Over all tiles they add up to 1 at every pixel."""
         return functools.reduce(np.multiply.outer, [one.weights for one in self.stretches])
@@ -68,12 +74,14 @@ class Tiling:
 
     Those of a movie have so many `frames`. If they are `aligned`, their ends lie whole blocks of
     the network from the image's, so that it sees a tile as it would see that part of the whole.
+    Frames that are `lent` the photons from outside their tile need hardly any overlap in time.
     """
 
     side: int
     sample: list[int]
     frames: int | None = None
     aligned: bool | None = None
+    lent: bool | None = None
 
     @classmethod
     def fitting(
@@ -112,12 +120,10 @@ class Tiling:
         size, side, timed = scene.shape[axis], self.side, bool(self.frames and axis == 0)
         halo = HALO[len(scene.shape) - bool(self.frames)] + 2 * scene.reach[axis]
         if self.frames and timed:
-            side, halo = self.frames, max(self.frames // 10, 2)
+            side, halo = self.frames, 1 if self.lent else max(self.frames // 10, 2)
         count = 1 if size <= side + halo else -(-size // side)
         cuts, stretches = [size * k // count for k in range(count + 1)], []
-        ramp = max(
-            min(halo if timed else halo // 3, size // count // 2), 1
-        )  # on each side of a cut
+        ramp = max(min(halo if timed else halo // 3, size // count // 2), 1)  # each side of a cut
         for start, stop in itertools.pairwise(cuts):
             wraps = (
                 scene.periodic

@@ -15,6 +15,7 @@ import torch
 from ...likelihoods import Likelihood
 from ...posterior import Posterior, placed
 from ...priors import Learned
+from ...priors.movie.pooling import REACH
 from ...run.plan import Function
 from ...run.runner import Runner
 from ...samplers import Split
@@ -28,7 +29,7 @@ from ..frames import stacked_photometry, stacked_traces
 from ..pilots import sparing_threads
 from ..result import Result
 from ..scene import Scene
-from ..settings import Settings
+from ..settings import Settings, Surroundings
 from ..stages import find_weight, solve
 from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_photometry, joined_traces
 from .layout import Tile, Tiling
@@ -108,6 +109,15 @@ class _Job:
         sample = sample_of(scene, tiling, index, device)
         self.scene, self.index, self.level = scene, index, sample.level
         self.settings = _tile_settings(sample, shared, settings)
+        self.around = min(REACH, (tiling.frames or 0) // 2) * bool(tiling.lent)
+
+    def _surroundings(self, tile: Tile, device: torch.device) -> Surroundings | None:
+        if not self.around:
+            return None
+        window, frames = tile.lengthened(self.around, self.scene.shape[0])
+        longer = self.scene.part(self.index, window)
+        assert longer is not None  # it holds the tile's own data
+        return Surroundings(placed(longer, device), frames)
 
     def outcome(self, tile: Tile, runner: Runner) -> Tree:
         if (likelihood := self.scene.part(self.index, tile.window)) is None:
@@ -121,7 +131,8 @@ class _Job:
         shares: dict[str, Function] = {"flux": Share(tile)} | {n: regions[n] for n in extras.track}
         small = self.scene.count * math.prod(self.scene.shape) <= MOST_FOR_HISTOGRAMS
         extras = replace(extras, track=shares, regions=regions)
-        result = solve(likelihood, replace(self.settings, extras=extras), runner)
+        around = self._surroundings(tile, runner.device)
+        result = solve(likelihood, replace(self.settings, extras=extras, around=around), runner)
         notes = (
             likelihood.cautions() * bool(likelihood.counts.any())
             + result.warnings[: not result.converged]
@@ -165,6 +176,7 @@ def solve_in_tiles(
     scene: Scene, tiling: Tiling, settings: Settings, runner: Runner, framed: bool
 ) -> Result:
     """One result for all of the scene, with a first axis of frames if `framed`."""
+    tiling = replace(tiling, lent=settings.movie and looping.serves(settings.priors[0]))
     tiles = tiling.tiles(scene)
     with _folder(scene, runner) as folder:
         needed, room = DISK * scene.count * math.prod(scene.shape), shutil.disk_usage(folder).free

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .. import weights
-from ..loop import view
 from ..loop.network import ORDERS, WIDTHS, LoopNetwork
 from ..loop.problem import total
 from ..loop.smoothing import SCALES, noise_gain, smooth
@@ -77,16 +76,16 @@ class PoissonNetwork(nn.Module):
 
 
 def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
-    """Whichever the file holds, for images, volumes or movies."""
+    """Whichever the file holds, for images or for volumes."""
     from safetensors import SafetensorError, safe_open
 
     try:
         with safe_open(path, "pt") as file:
             shape, names = file.get_slice("head.weight").get_shape(), file.keys()
         axes = len(shape) - 2
-        timed, looped = shape[1] > view.FEATURES * 2**axes, "traits.weight" in names
+        looped = "traits.weight" in names
         network: LoopNetwork | PoissonNetwork = weights.load(
-            lambda: LoopNetwork(axes, timed) if looped else PoissonNetwork(axes), path
+            lambda: LoopNetwork(axes) if looped else PoissonNetwork(axes), path
         )
     except (SafetensorError, RuntimeError, KeyError) as error:
         cause = str(error).splitlines()[0].rstrip(":.")

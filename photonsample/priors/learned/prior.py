@@ -18,8 +18,6 @@ from .evaluation import ready
 from .network import Belief, PoissonNetwork, load_network
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
-MOVIE = "learned-movie.safetensors"
-SHORTEST = 5  # frames; on fewer, the network for movies does worse than that for images
 Network = Callable[..., Any]
 
 
@@ -88,16 +86,13 @@ class Learned(Prior):
                 'Use prior="auto-tv".'
             )
         if self.source == "shipped":
-            long = self.timed and likelihood.shape[0] >= SHORTEST
-            self.held = _shipped(MOVIE if long else FILES[axes - self.timed])
+            self.held = _shipped(FILES[axes - self.timed])
             return
         assert self.held
         if isinstance(network := self.held[0], LoopNetwork | PoissonNetwork):
-            if getattr(network, "timed", False) != self.timed:
+            if self.timed and not self.looped:
                 raise ValueError(
-                    "The network is not one for movies. Pass frames=True in place of movie=True."
-                    if self.timed
-                    else "The network is for movies. Pass movie=True."
+                    "These weights cannot run a movie. Pass frames=True in place of movie=True."
                 )
             if network.axes != axes - self.timed:
                 raise ValueError(

@@ -10,7 +10,6 @@ from torch.nn import functional
 from ...support import threads
 from .. import turns
 from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
-from . import time
 from .problem import WAVES
 from .smoothing import SCALES, noise_gain
 from .view import FEATURES, View
@@ -69,14 +68,13 @@ class LoopNetwork(nn.Module):
     It is therefore sensible far outside the range of the training.
     """
 
-    def __init__(self, axes: int = 2, timed: bool = False) -> None:
-        """One that is `timed` is for movies, and has further inputs and copies to blend."""
+    def __init__(self, axes: int = 2) -> None:
         super().__init__()
-        self.axes, self.timed, widths, block = axes, timed, WIDTHS[axes], 2**axes
-        self.head = CONVOLUTIONS[axes]((FEATURES + timed * time.FEATURES) * block, widths[0], 1)
+        self.axes, widths, block = axes, WIDTHS[axes], 2**axes
+        self.head = CONVOLUTIONS[axes](FEATURES * block, widths[0], 1)
         self.traits = nn.Linear(axes * (len(WAVES) + 1) + 1, widths[0], bias=False)
         self.body = Level(*widths, axes=axes, deep=True)
-        self.tail = CONVOLUTIONS[axes](widths[0], (FINE + timed * time.COPIES) * block + COARSE, 1)
+        self.tail = CONVOLUTIONS[axes](widths[0], FINE * block + COARSE, 1)
         self.unfold = Unfold()
 
     def _convolve(self, hidden: Tensor, bias: Tensor) -> Tensor:
@@ -114,7 +112,7 @@ class LoopNetwork(nn.Module):
     def forward(self, view: View, traits: Tensor, index: int) -> Belief:
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""
         fine, coarse = self._outputs(view, traits, index)
-        odds = torch.cat([fine[:, :5], fine[:, 7:9], fine[:, FINE:]], 1).clamp(-30, 30).exp()
+        odds = torch.cat([fine[:, :5], fine[:, 7:9]], 1).clamp(-30, 30).exp()
         blend = sum(
             odd * copy for odd, copy in zip(odds.unbind(1), view.copies, strict=True)
         ) / odds.sum(1)

@@ -44,6 +44,7 @@ class Problem:
     ) -> None:
         self.timed, self.pixels = timed, flat.numel() if timed else flat[0].numel()
         self.operator, self.linearise, self.shift = operator, linearise, shift
+        self.flat, self.correlation = flat, correlation
         self.axes, self.blurred = flat.ndim - 1, blurred and not operator.pixelwise
         self.reach = self.signal(torch.ones_like(flat))
         self.start, self.projected, trials = self._first_guess(flat)

@@ -25,9 +25,7 @@ def rounds_for(problem: Problem) -> int:
 
 def advance(network: LoopNetwork, problem: Problem, state: State) -> tuple[State, Belief]:
     """With no blur the network has seen all that the data says, and there is nothing to update."""
-    belief = network(
-        view(problem, state.x, state.belief, network.timed), problem.traits, state.rounds
-    )
+    belief = network(view(problem, state.x, state.belief), problem.traits, state.rounds)
     x = belief.mean
     if problem.blurred:
         x = updated(problem, x, Covariance(belief.sizes(), SCALES[problem.axes]))

@@ -1,5 +1,6 @@
 """The loop's answer for one image: its mean, its error bars, and samples."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import update
-from .network import LoopNetwork
+from .network import Belief, LoopNetwork
 from .problem import TINY, Problem
 from .rounds import State, advance, rounds_for
 from .smoothing import SCALES, noise_gain
@@ -21,6 +22,13 @@ REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
 
+def _is_bright(problem: Problem) -> bool:
+    """Whether the typical photon is in a bright pixel."""
+    signal = problem.signal(problem.start)
+    photons = problem.linearise(signal)[1] * signal.square()
+    return float(photons.square().sum()) > update.BRIGHT * float(photons.sum())
+
+
 class Solution:
     """Runs the loop, for at most `most` rounds. `tell` gets the rounds done, and their number."""
 
@@ -32,10 +40,29 @@ class Solution:
         tell: Callable[[int, int], object] = lambda *_: None,
     ) -> None:
         self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
-        state, signal = State(problem.start, problem.start), problem.signal(problem.start)
-        photons = problem.linearise(signal)[1] * signal.square()
-        if problem.blurred and float(photons.square().sum()) > update.BRIGHT * float(photons.sum()):
-            problem.iterations *= 2  # the typical photon is in a bright pixel
+        before, last, belief = self._run(network, tell)
+        hidden, scales = belief.view.hidden / belief.view.exposure, SCALES[problem.axes]
+        mean, haze = self._fitted(last, hidden)
+        own, sizes = belief.std(mean), belief.spread(mean)
+        std = (GRAIN * own).hypot(haze)
+        self.change = float(((last - before) / std).square().mean().sqrt())
+        if not problem.blurred:
+            mean, std = update.bounded(problem, mean, std)
+            mean = self._cleared(self._scaled(mean), hidden)[0]
+        factor = (std / own).clamp_max_(1)
+        self.covariance = update.Covariance([size.mul_(factor) for size in sizes], scales)
+        # Under other noise, no level is known better than the network's widest average shows it.
+        widest = noise_gain(problem.axes, scales[-1]) * hidden / belief.view.exposure
+        self.bend = std  # what samples are skewed by
+        self.revise(mean, std.hypot(widest.sqrt()))
+
+    def _run(
+        self, network: LoopNetwork, tell: Callable[[int, int], object]
+    ) -> tuple[Tensor, Tensor, Belief]:
+        """The image before the last round and after it, and the last belief."""
+        problem, state = self.problem, State(self.problem.start, self.problem.start)
+        if problem.blurred and _is_bright(problem):
+            problem.iterations *= 2
         recent = deque([state.x], AVERAGED + 1)
         for done in range(1, self.rounds + 1):
             belief = None  # the last round's maps would double the memory
@@ -45,29 +72,38 @@ class Solution:
         assert belief
         # Rounds see the image turned different ways, so their mean is better than any one of them.
         count = min(AVERAGED, max(self.rounds // 2, 1))
-        before, self.mean = (torch.stack(list(recent)[:end][-count:]).mean(0) for end in (-1, None))
-        moved, hidden = self.mean - before, belief.view.hidden / belief.view.exposure
-        for _ in range(REPAIRS * problem.blurred):
-            if (repaired := update.repaired(problem, self.mean)) is None:
+        before, last = (torch.stack(list(recent)[:end][-count:]).mean(0) for end in (-1, None))
+        return before, last, belief
+
+    def _fitted(self, x: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """x, put right where the data knows better than the network, and the std of its haze."""
+        for _ in range(REPAIRS * self.problem.blurred):
+            if (repaired := update.repaired(self.problem, x)) is None:
                 break
-            self.mean = repaired
-        for _ in range(2):
-            self.mean, haze = self._cleared(self._scaled(self.mean), hidden)
-        own = belief.std(self.mean)
-        self.std = (GRAIN * own).hypot(haze)
-        self.change = float((moved / self.std).square().mean().sqrt())
-        sizes = belief.spread(self.mean)
-        if not problem.blurred:
-            bounded, self.std = update.bounded(problem, self.mean, self.std)
-            self.mean = self._cleared(self._scaled(bounded), hidden)[0]
-        factor = (self.std / own).clamp_max_(1)
-        self.covariance = update.Covariance([factor * s for s in sizes], SCALES[problem.axes])
-        # Under other noise, no level is known better than the network's widest average shows it.
-        widest = noise_gain(problem.axes, SCALES[problem.axes][-1]) * hidden / belief.view.exposure
-        self.bend, self.std = self.std, self.std.hypot(widest.sqrt())  # samples take the first
-        signal = problem.signal(self.mean)
-        self.pull = problem.linearise(signal)[1] * signal
-        self.precision = problem.total(self.pull * signal) + 1  # of the overall brightness
+            x = repaired
+        x = self._cleared(self._scaled(x), hidden)[0]
+        return self._cleared(self._scaled(x), hidden)
+
+    def revise(self, mean: Tensor, std: Tensor) -> None:
+        """Take this mean and std, with all that follows from them."""
+        self.mean, self.std, signal = mean, std, self.problem.signal(mean)
+        self.pull = self.problem.linearise(signal)[1] * signal
+        self.precision = self.problem.total(self.pull * signal) + 1  # of the overall brightness
+
+    def for_movie(self, problem: Problem, mean: Tensor, lasting: Tensor, own: Tensor) -> None:
+        """From a solution for pooled frames, to one for the `problem` that they were pooled from.
+
+        One error, of std `lasting`, is shared by the frames of a pool. The other is each one's own.
+        """
+        signal = problem.signal(mean)
+        pooled = self.precision.sum() / ((problem.linearise(signal)[1] * signal.square()).sum() + 1)
+        span = round(float(pooled.clamp(1, len(mean))) / (2 * math.pi**0.5), 1)
+        factor, std = lasting / self.std, lasting.hypot(own)
+        self.covariance.prolong(factor, span)
+        self.covariance.fields += update.Covariance([own], SCALES[2][2:3]).fields
+        problem.iterations = self.problem.iterations
+        self.problem, self.bend = problem, (self.bend * factor).hypot(own)
+        self.revise(self._scaled(mean), std)
 
     def _scaled(self, x: Tensor) -> Tensor:
         """With the overall brightness that the data asks for.

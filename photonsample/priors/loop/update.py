@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .network import positive
 from .problem import TINY, Problem
-from .smoothing import noise_gain, smooth
+from .smoothing import noise_gain, smooth, smooth_along
 
 SCALES = {2: (0.0, 1.2, 4.0), 3: (0.0, 1.0, 2.5)}  # of Gaussians, in pixels
 CHANCE = 4.0  # stds
@@ -23,25 +23,38 @@ class Covariance:
     def __init__(self, sizes: Sequence[Tensor], scales: Sequence[float]) -> None:
         self.axes = sizes[0].ndim - 1
         self.fields = [
-            (size * noise_gain(self.axes, scale) ** -0.5, scale)
+            (size * noise_gain(self.axes, scale) ** -0.5, scale, 0.0)
             for size, scale in zip(sizes, scales, strict=True)
         ]
+
+    def prolong(self, factor: Tensor, span: float) -> None:
+        """Make the fields `factor` times as large, and smooth over `span` frames of a movie."""
+        factor = factor * noise_gain(1, span) ** -0.5
+        self.fields = [(size.mul_(factor), scale, span) for size, scale, _ in self.fields]
+
+    def _smooth(self, x: Tensor, scale: float, span: float) -> Tensor:
+        return smooth(smooth_along(x, span, 0) if span else x, scale, self.axes)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The matrix, applied to x."""
         result = torch.zeros_like(x)
-        for size, scale in self.fields:
-            result = result.addcmul_(size, smooth(size * x, scale * 2**0.5, self.axes))
+        for size, scale, span in self.fields:
+            result = result.addcmul_(size, self._smooth(size * x, scale * 2**0.5, span * 2**0.5))
         return result
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Gaussian fields with this covariance: one for each of a batch, or any for one."""
         like = self.fields[0][0]
         result = like.new_zeros(count, *like.shape[1:])
-        for size, scale in self.fields:
+        for size, scale, span in self.fields:
             noise = torch.empty_like(result).normal_(generator=generator)
-            result = result.addcmul_(size, smooth(noise, scale, self.axes))
+            result = result.addcmul_(size, self._smooth(noise, scale, span))
         return result
+
+
+def chebyshev(k: int) -> tuple[float, float]:
+    """The weights of the last step and of the misfit, in step k of the iteration below."""
+    return (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
 
 
 def solve(
@@ -64,7 +77,7 @@ def solve(
     result = change = moved(step)
     for k in range(1, problem.iterations):
         misfit = torch.addcmul(misfit - step, weight, operator.forward(change), value=-1)
-        kept, gain = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
+        kept, gain = chebyshev(k)
         step = torch.addcmul(step * kept, inverse, misfit, value=gain)
         change = moved(step)
         z, result = z + step, result + change

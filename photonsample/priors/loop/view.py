@@ -9,10 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import time
 from .problem import TINY, Problem
 from .scaling import root, squashed, squashed_root
-from .smoothing import SCALES, noise_gain, smooth, smooth_along
+from .smoothing import SCALES, noise_gain, smooth
 
 FEATURES = 16
 
@@ -39,11 +38,8 @@ def features_of_counts(copies: list[Tensor], hidden: Tensor | float) -> list[Ten
 
 
 @torch.no_grad()
-def view(problem: Problem, x: Tensor, belief: Tensor, timed: bool) -> View:
-    """`belief` is the network's last mean, which the data then updated to x.
-
-    A network that is `timed` also sees the frames around each one.
-    """
+def view(problem: Problem, x: Tensor, belief: Tensor) -> View:
+    """`belief` is the network's last mean, which the data then updated to x."""
     axes, scales = problem.axes, SCALES[problem.axes]
     signal = problem.signal(x)
     score, information = problem.linearise(signal)
@@ -57,14 +53,11 @@ def view(problem: Problem, x: Tensor, belief: Tensor, timed: bool) -> View:
 
     pooled = [smooth(seen, scale, axes) for scale in scales]
     exposure = pooled[3].maximum(0.05 * typical)
-    if problem.timed:  # a dropped frame is then a hole like any other
-        exposure = exposure.maximum(0.7 * smooth_along(exposure, 2.0, 0))
     smoothed, copies = [smooth(counts, scale, axes) for scale in scales], []
     for sums, there in zip(smoothed, pooled, strict=True):
         lack = (0.2 * exposure - there).clamp_min_(0)  # where there is no data, x stands in
         copies.append(torch.addcmul(sums, lack, x).mul_(exposure).div_(lack.add_(there)))
     hidden = hidden.mul_(exposure)
-    more = time.neighbours(smoothed, pooled, x, exposure, hidden) if timed else ([], [])
     x, belief = x * exposure, belief * exposure
 
     near, wide = (smooth(x, scale, axes) for scale in scales[1:3])
@@ -84,4 +77,4 @@ def view(problem: Problem, x: Tensor, belief: Tensor, timed: bool) -> View:
         squashed(seen / exposure - 1),
     ]
     contrast = smooth(relative.sub_(1).abs_().clamp_max_(1), scales[1], axes)
-    return View(features + more[0], [*copies, x, belief, *more[1]], exposure, hidden, contrast)
+    return View(features, [*copies, x, belief], exposure, hidden, contrast)
