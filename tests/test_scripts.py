@@ -9,10 +9,12 @@ import train_denoiser
 import train_learned
 from PIL import Image
 from problems import error, quiet, scene
+from safetensors.torch import load_file
 
 import photonsample as ps
 from photonsample.cli import main
-from photonsample.training import adapt, adapting, course
+from photonsample.priors.movie.network import MovieNetwork
+from photonsample.training import adapt, adapting, course, movie_course
 
 
 def test_training_on_a_folder_resumes_to_the_same_weights(tmp_path, monkeypatch):
@@ -55,19 +57,35 @@ def test_the_papers_study_keeps_each_finished_run(tmp_path, monkeypatch):
     np.testing.assert_array_equal(first.analysis["nrmse"], again.analysis["nrmse"])
 
 
-@pytest.mark.parametrize(("axes", "movie"), [(2, False), (3, False), (2, True)])
-def test_the_learned_prior_trains_from_nothing(axes, movie, tmp_path, monkeypatch):
-    kinds = [[course.Kind(1, 2, (24,) * axes, (1.0, 10.0), stds)] for stds in (None, (1, 2))]
-    monkeypatch.setattr(course, "KINDS", {axes: kinds})
-    monkeypatch.setattr(course, "MOVIES", kinds)
-    words = ["--out", str(tmp_path), "--axes", str(axes), "--steps", "2", "--pool", "4"]
-    monkeypatch.setattr(sys, "argv", ["train_learned.py", *words, *["--movie"] * movie])
+def trained(folder, monkeypatch, *words):
+    words = ["train_learned.py", "--out", str(folder), "--pool", "4", *words]
+    monkeypatch.setattr(sys, "argv", words)
     with torch.random.fork_rng():
         train_learned.main()
-    flat = ps.Poisson(np.full([9] * (axes + movie), 4), saturation=np.inf)
+    return folder / "learned.safetensors"
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_the_learned_prior_trains_from_nothing(axes, tmp_path, monkeypatch):
+    kinds = [[course.Kind(1, 2, (24,) * axes, (1.0, 10.0), stds)] for stds in (None, (1, 2))]
+    monkeypatch.setattr(course, "KINDS", {axes: kinds})
+    path = trained(tmp_path, monkeypatch, "--axes", str(axes), "--steps", "2")
     with pytest.warns(UserWarning, match="does not fit"):  # it has no noise
-        mean = quiet(flat, ps.Learned(tmp_path / "learned.safetensors"), movie=movie).mean
+        mean = quiet(ps.Poisson(np.full([9] * axes, 4), saturation=np.inf), ps.Learned(path)).mean
     assert ((mean > 3) & (mean < 5)).all()
+
+
+def test_training_reaches_every_weight_of_a_movies_networks(tmp_path, monkeypatch):
+    kinds = [course.Kind(0.5, 5, (24, 24), (1.0, 10.0), stds) for stds in (None, (1, 2))]
+    monkeypatch.setattr(movie_course, "KINDS", kinds)
+    first, second = (
+        load_file(trained(tmp_path / rate, monkeypatch, "--movie", "--steps", "2", "--rate", rate))
+        for rate in ("0", "0.3")
+    )
+    assert first.keys() == MovieNetwork().state_dict().keys()
+    for name, value in second.items():
+        assert value.isfinite().all()
+        assert not torch.equal(value, first[name]), name
 
 
 STRIPES = np.tile([0.3, 0.3, 2.0], (64, 22))

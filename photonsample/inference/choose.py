@@ -108,7 +108,8 @@ def _learnable(likelihood: Likelihood, movie: bool) -> bool:
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
     waits = all(isinstance(part, Geometric) for part in likelihood.parts())
     uneven = waits and rough.contrast(likelihood) > UNEVEN
-    return Learned.suits(likelihood.shape, movie) and not uneven
+    pooling = not movie or Learned.can_pool(likelihood)
+    return Learned.suits(likelihood.shape, movie) and pooling and not uneven
 
 
 def choose(likelihood: Likelihood, settings: Settings, runner: Runner) -> Choice:

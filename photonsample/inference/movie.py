@@ -21,12 +21,6 @@ def check(likelihood: Likelihood) -> None:
         raise ValueError(
             f"movie=True needs three axes, with time first, not shape {likelihood.shape}."
         )
-    for shape in (tuple(part.counts.shape) for part in likelihood.parts()):
-        if len(shape) != 3 or shape[0] != likelihood.shape[0]:
-            raise ValueError(
-                f"movie=True needs a frame of data for each of the {likelihood.shape[0]} frames "
-                f"of the image, but the data has shape {shape}."
-            )
     blurs = (part.core() for part in likelihood.operator.modules() if isinstance(part, Blur))
     if any(psf.ndim == 3 and len(psf) > 1 for psf in blurs):
         raise ValueError("A 3-D psf would blur the movie along time. Give a 2-D one.")

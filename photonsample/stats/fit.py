@@ -176,8 +176,9 @@ def worst_window(data: Likelihood, rate: Tensor, lenient: bool = True) -> Spot:
         sums = Windows(expected.shape, width, stride)
         seen, due = sums(data.counts), sums(expected)
         score = data.surprise(seen, due, sums)
-        harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * sums(darkest))
-        score.masked_fill_(harmless & lenient, 0)
+        if lenient:
+            harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * sums(darkest))
+            score.masked_fill_(harmless, 0)
         place = tuple(int(i) for i in np.unravel_index(int(score.argmax()), score.shape))
         stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
         centre = [at * stride for at in place]

@@ -23,14 +23,16 @@ from .detectors import Example, observe
 from .scenes import Scenes
 
 KINDS = [  # a batch is the frames of one movie
-    Kind(0.5, 24, (56, 56), (0.04, 12)),
-    Kind(0.12, 14, (56, 56), (0.5, 600)),
+    Kind(0.48, 24, (56, 56), (0.04, 12)),
+    Kind(0.1, 14, (56, 56), (0.5, 600)),
+    Kind(0.02, 10, (56, 56), (300, 200_000)),
     Kind(0.03, 5, (56, 56), (0.05, 100)),
     Kind(0.03, 2, (56, 56), (0.05, 100)),
     Kind(0.32, 22, (56, 56), (0.15, 200), (0.6, 3.0)),
+    Kind(0.02, 10, (56, 56), (100, 30_000), (0.6, 3.0)),
 ]
 STIRRING = 2  # frames of each movie go through the loop for that reason, and one more by chance
-KEEPING = 5.0  # the weight of `flash_loss`
+KEEPING = 3.5  # the weight of `flash_loss`
 KEPT, BATCH = 3000, 24  # such frames, to learn from again and in one step
 
 

@@ -26,7 +26,7 @@ def _moving(rng: Generator, still: np.ndarray, frames: int, side: int, speed: fl
     flow = np.array([heading.real, heading.imag])[:, None, None] + bends
     steps = 1 + ndimage.gaussian_filter1d(rng.normal(size=frames), 2) * 3 * (rng.random() < 0.25)
     times = steps.cumsum() - steps.sum() / 2
-    shifts = rng.normal(size=(frames, 2)) * spread(rng, 0.1, 1.5) * (rng.random() < 0.04)
+    shifts = rng.normal(size=(frames, 2)) * spread(rng, 0.1, 1.5) * (rng.random() < 0.07)
     shifts[rng.integers(frames) :] += rng.normal(size=2) * 7 * (rng.random() < 0.08)
     places = np.indices((side, side)) + (len(still) - side) // 2 + shifts[..., None, None]
     places = places + speed * times[:, None, None, None] * flow

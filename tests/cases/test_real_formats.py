@@ -16,7 +16,7 @@ import pytest
 import tifffile
 import torch
 from astropy.io import fits
-from observing import command, gaussian
+from observing import command, gaussian, write_lif
 from scipy import signal, special
 
 import photonsample as ps
@@ -269,30 +269,9 @@ def test_the_thumbnails_of_an_lsm_file_are_not_a_second_image():
     assert np.array_equal(ps.read_image("a.lsm"), STACK)
 
 
-def write_lif(array, axes, steps):
-    """`axes` are Leica's numbers: 1 to 4 for X, Y, Z and T, 5 for wavelength and 10 for tiles."""
-    dimensions = "".join(
-        f'<DimensionDescription DimID="{i}" NumberOfElements="{n}" Origin="0" '
-        f'Length="{step * (n - 1)}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
-        for i, n, step, stride in zip(axes, array.shape, steps, array.strides, strict=True)
-    )
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="scan">'
-        '<Data><Image><ImageDescription><Channels><ChannelDescription DataType="0" ChannelTag="0" '
-        'Resolution="16" Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="0" '
-        'BitInc="0" NameOfMeasuredQuantity=""/></Channels>'
-        f"<Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
-        f'<Memory Size="{array.nbytes}" MemoryBlockID="M"/></Element></Children></Element>'
-        "</LMSDataContainerHeader>"
-    ).encode("utf-16-le")
-    head = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
-    block = struct.pack("<IIBQBI", 0x70, 16, 0x2A, array.nbytes, 0x2A, 1) + b"M\0"
-    Path("a.lif").write_bytes(head + block + array.tobytes())
-
-
 def test_a_leica_xz_scan_keeps_its_format_and_its_steps():
     pytest.importorskip("liffile")
-    write_lif(STACK[0], (3, 1), (3e-7, 1e-7))
+    write_lif("a.lif", STACK[0], (3, 1), (3e-7, 1e-7))
     said, result = command("a.lif", "--psf", "gaussian:1", *QUICK)
     assert result is not None, said
     assert not list(Path("out").glob("*.npy")), said
@@ -304,7 +283,7 @@ def test_a_leica_image_with_six_axes():
     """Tiles, times, wavelengths and slices."""
     pytest.importorskip("liffile")
     counts = np.random.default_rng(0).poisson(3, (2, 2, 2, 3, 8, 8)).astype("u2")
-    write_lif(counts, (10, 4, 5, 3, 2, 1), (1, 1, 1e-8, 3e-7, 1e-7, 1e-7))
+    write_lif("a.lif", counts, (10, 4, 5, 3, 2, 1), (1, 1, 1e-8, 3e-7, 1e-7, 1e-7))
     assert command("a.lif", *QUICK)[1].mean.shape == (8, 3, 8, 8)
     image = load(next(Path("out").glob("mean.*")))
     assert (image.array.shape, image.spacing("ZYX")) == (

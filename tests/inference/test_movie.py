@@ -10,6 +10,9 @@ from problems import blurred, error, filaments, gaussian, quiet, same
 
 import photonsample as ps
 from photonsample.inference.tiles import layout
+from photonsample.likelihoods import cutting
+from photonsample.priors import weights
+from photonsample.priors.learned.prior import FILES
 
 STILL = filaments((48, 48)) + 0.3
 
@@ -37,6 +40,51 @@ def test_a_movie_beats_independent_frames(kind):
     likelihood = counts_of(truth, gaussian(1.2) if kind == "blur" else None)
     together, apart = (quiet(likelihood, **{way: True}).mean for way in ("movie", "frames"))
     assert error(together, truth) < error(apart, truth) * (1.01 if kind == "two frames" else 0.9)
+
+
+CAMERA = {"gain": 2.0, "offset": 100.0, "read_noise": 2.0}
+SLIT = ps.Mask(np.arange(48) % 5 != np.zeros((48, 1)))
+DETECTORS = {
+    "camera": lambda x: ps.Camera(ps.Camera.simulate(x, seed=0, **CAMERA), **CAMERA),
+    "binary": lambda x: ps.Binomial(ps.Binomial.simulate(x, 1, seed=0), 1),
+    "waits": lambda x: ps.Geometric(ps.Geometric.simulate(x, seed=0)),
+    "other units": lambda x: counts_of(x, ps.Exposure(np.full((48, 48), 1000.0))),
+    "masked and binned": lambda x: counts_of(x, ps.Bin(2) @ SLIT),
+    "joint": lambda x: ps.Joint([counts_of(x, SLIT), counts_of(x, ps.Bin(2))]),
+}
+
+
+@pytest.mark.parametrize("kind", DETECTORS)
+def test_any_detector_borrows_light(kind):
+    truth = drifting(8, {"other units": 1e-3, "binary": 0.3, "waits": 0.1}.get(kind, 2))
+    likelihood = DETECTORS[kind](truth)
+    together = quiet(likelihood, "learned", movie=True)
+    parts = [cutting.frame(part, 4) for part in likelihood.parts()]
+    alone = quiet(ps.Joint(parts) if kind == "joint" else parts[0], "learned")
+    assert error(together.mean[4], truth[4]) < 0.9 * error(alone.mean, truth[4])
+
+
+@pytest.mark.parametrize("kind", ["one frame", "unrelated", "bright"])
+def test_frames_with_nothing_to_borrow_are_left_as_they_are(kind):
+    truth = np.stack([filaments((48, 48), seed) + 0.3 for seed in range(5)])
+    truth = {"one frame": truth[:1], "unrelated": 5 * truth, "bright": 1e4 * truth}[kind]
+    together, apart = (
+        quiet(counts_of(truth), "learned", **{way: True}) for way in ("movie", "frames")
+    )
+    assert error(together.mean, truth) < 1.03 * error(apart.mean, truth)
+
+
+def test_weights_for_images_serve_a_movie():
+    likelihood, own = counts_of(drifting(4)), ps.Learned(weights.shipped(FILES[2]))
+    first, second = (quiet(likelihood, prior, movie=True).mean for prior in (own, "learned"))
+    np.testing.assert_array_equal(first, second)
+
+
+def test_a_sum_over_time_is_known_no_better_than_its_photons_allow():
+    """Each photon serves many frames, and must not count as new evidence in each."""
+    truth, box = drifting(24, 2)[:, :32, :32], np.s_[:, 8:24, 8:24]
+    result = quiet(counts_of(truth), movie=True, track={"box": lambda x: x[box].sum()})
+    assert 0.7 < result.estimate("box").std / truth[box].sum() ** 0.5 < 1.4
 
 
 def test_a_dropped_frame_is_filled_from_its_neighbours():
@@ -124,6 +172,7 @@ def test_the_command_keeps_time_and_writes_traces_and_a_preview(tmp_path, monkey
     [
         (counts_of(STILL), {}, "three axes"),
         (blurred(drifting(4), 1.0), {}, "along time"),
+        (counts_of(drifting(4), ps.Bin((2, 1, 1))), {"prior": "learned"}, "a frame of data"),
         (counts_of(drifting(4)), {"frames": True}, "a list"),
         (counts_of(drifting(4)), {"track": {"r": ps.Regions(drifting(4) > 2)}}, "must be flat"),
     ],

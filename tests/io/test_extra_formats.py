@@ -1,6 +1,5 @@
 """Files that each format's library writes. None writes LIF, SDT or ND2: see each test."""
 
-import struct
 import sys
 from types import SimpleNamespace
 
@@ -11,6 +10,7 @@ import numpy as np
 import ptufile
 import pytest
 import zarr
+from observing import write_lif
 from pylibCZIrw import czi
 from sdtfile import sdtfile
 
@@ -50,28 +50,6 @@ def write_zarr(version):
     return write
 
 
-def write_lif(path):
-    """Put together here, from the layout that liffile reads."""
-    steps = zip((1, 2, 3), STACK.shape[::-1], (1e-7, 1e-7, 5e-7), STACK.strides[::-1], strict=True)
-    dimensions = "".join(
-        f'<DimensionDescription DimID="{i}" NumberOfElements="{n}" Origin="0" '
-        f'Length="{size * (n - 1)}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
-        for i, n, size, stride in steps
-    )
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="scan">'
-        '<Data><Image><ImageDescription><Channels><ChannelDescription DataType="0" ChannelTag="0" '
-        'Resolution="16" Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="0" '
-        f'BitInc="0" NameOfMeasuredQuantity=""/></Channels>'
-        f"<Dimensions>{dimensions}</Dimensions></ImageDescription></Image>"
-        f'</Data><Memory Size="{STACK.nbytes}" MemoryBlockID="M"/></Element></Children></Element>'
-        "</LMSDataContainerHeader>"
-    ).encode("utf-16-le")
-    head = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
-    block = struct.pack("<IIBQBI", 0x70, 16, 0x2A, STACK.nbytes, 0x2A, 1) + b"M\0"
-    path.write_bytes(head + block + STACK.tobytes())
-
-
 VOLUMES = {
     "a.czi": write_czi,
     "a.mrc": write_mrc,
@@ -79,7 +57,7 @@ VOLUMES = {
     "a.nii.gz": write_nifti,
     "2.zarr": write_zarr(2),
     "3.ome.zarr": write_zarr(3),
-    "a.lif": write_lif,
+    "a.lif": lambda path: write_lif(path, STACK, (3, 2, 1), (5e-7, 1e-7, 1e-7)),
 }
 
 

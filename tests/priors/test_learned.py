@@ -12,10 +12,11 @@ import photonsample as ps
 from photonsample.priors import weights
 from photonsample.priors.learned import evaluation
 from photonsample.priors.learned.network import PoissonNetwork
-from photonsample.priors.learned.prior import FILES, MOVIE
+from photonsample.priors.learned.prior import FILES
 from photonsample.priors.loop import network, smoothing, update
 from photonsample.priors.loop.problem import Problem
 from photonsample.priors.loop.rounds import State, advance
+from photonsample.priors.movie.network import FILE
 from photonsample.report import rivals
 
 
@@ -41,7 +42,7 @@ def test_the_networks_take_any_size_and_level(shape, level):
     assert abs(result.mean.sum() - counts.sum()) < 4 + 3 * counts.sum() ** 0.5 + 0.01 * counts.sum()
 
 
-@pytest.mark.parametrize("name", [*FILES.values(), MOVIE])
+@pytest.mark.parametrize("name", [*FILES.values(), FILE])
 def test_the_shipped_weights_are_small(name):
     assert weights.shipped(name).stat().st_size < 5e6
 

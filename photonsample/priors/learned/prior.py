@@ -71,6 +71,12 @@ class Learned(Prior):
         """Whether the shipped networks were trained on anything like this shape."""
         return len(shape) in FILES and min(shape[-2:]) >= 8 and (timed or shape[0] >= 4)
 
+    @staticmethod
+    def can_pool(likelihood: Likelihood) -> bool:
+        """Whether each frame of this movie has its own frame of data, for others to borrow."""
+        shapes = (part.counts.shape for part in likelihood.parts())
+        return all(len(shape) == 3 and shape[0] == likelihood.shape[0] for shape in shapes)
+
     def settings(self) -> dict[str, object]:
         own = {"network": self.source, "exposure": self.exposure}
         return super().settings() | own | ({"movie": True} if self.timed else {})
@@ -84,6 +90,11 @@ class Learned(Prior):
             raise ValueError(
                 f"learned works on images and volumes, not shape {likelihood.shape}. "
                 'Use prior="auto-tv".'
+            )
+        if self.timed and self.looped and not self.can_pool(likelihood):
+            raise ValueError(
+                f"learned needs a frame of data for each of the movie's {likelihood.shape[0]} "
+                f'frames, not data of shape {tuple(likelihood.counts.shape)}. Use prior="auto-tv".'
             )
         if self.source == "shipped":
             self.held = _shipped(FILES[axes - self.timed])

@@ -1,6 +1,7 @@
 """The loop's network: from a view of the image and the data, to a belief about the image."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -78,12 +79,7 @@ class LoopNetwork(nn.Module):
         self.unfold = Unfold()
 
     def _convolve(self, hidden: Tensor, bias: Tensor) -> Tensor:
-        """Halve the batch, and then the longest axis, until a part is small enough."""
-        if len(hidden) > 1 and hidden[:, 0].numel() * 2**self.axes > MOST_PIXELS / 8:
-            pairs = zip(
-                hidden.chunk(2), bias.expand(len(hidden), *bias.shape[1:]).chunk(2), strict=True
-            )
-            return torch.cat([self._convolve(*pair) for pair in pairs])
+        """Halve the longest axis until a part is small enough."""
         size, axis = max((hidden.shape[axis], axis) for axis in range(-self.axes, 0))
         half, halo = math.ceil(size / 16) * 8, HALO[self.axes]
         if hidden[0, 0].numel() * 2**self.axes <= MOST_PIXELS or size < 4 * halo:
@@ -101,13 +97,18 @@ class LoopNetwork(nn.Module):
         traits = torch.cat([1 - traits[..., :-1], traits[..., -1:]], -1).flatten(1)
         traits = functional.pad(traits, (0, 1), value=index / (index + 1))
         bias = self.traits(traits.to(dtype)).view(len(traits), -1, *[1] * self.axes)
-        x = torch.stack([view.features.pop(0).to(dtype) for _ in range(len(view.features))], 1)
-        x = fold(turns.turned(even(x), turn))
-        x = threads.shared(lambda hidden: self._convolve(hidden, bias), x)
-        coarse = turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like)
-        x = self.unfold(x[:, :-COARSE].contiguous())
-        x = cropped(turns.unturned(x, turn), like[:, None])
-        return x.contiguous().to(like), coarse
+        fine = like.new_empty(len(like), FINE, *like.shape[1:])
+        coarse, each = [], max(MOST_PIXELS // 8 // like[0].numel(), 1)  # frames that fit a cache
+        for frames in (slice(at, at + each) for at in range(0, len(like), each)):
+            x = torch.stack([one[frames].to(dtype) for one in view.features], 1)
+            if frames.stop >= len(like):
+                view.features.clear()
+            own = bias if len(bias) == 1 else bias[frames]
+            x = threads.shared(partial(self._convolve, bias=own), fold(turns.turned(even(x), turn)))
+            coarse.append(turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like))
+            x = self.unfold(x[:, :-COARSE].contiguous())
+            fine[frames] = cropped(turns.unturned(x, turn), like[:, None])
+        return fine, torch.cat(coarse)
 
     def forward(self, view: View, traits: Tensor, index: int) -> Belief:
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""

@@ -31,6 +31,7 @@ class Problem:
     """
 
     iterations = 8  # of each update, as in the training
+    deep = False  # whether it is of a movie's frames that have each pooled several others
 
     def __init__(
         self,
@@ -48,6 +49,7 @@ class Problem:
         self.axes, self.blurred = flat.ndim - 1, blurred and not operator.pixelwise
         self.reach = self.signal(torch.ones_like(flat))
         self.start, self.projected, trials = self._first_guess(flat)
+        self.exposure = (trials * self.reach).mean()
         self.grain = self._grain(trials, flat)
         self.traits = torch.cat([self._passband(trials, flat), correlation[..., None]], -1)
 

@@ -19,8 +19,8 @@ class State(NamedTuple):
 
 
 def rounds_for(problem: Problem) -> int:
-    """How many the network is trained for."""
-    return 8 if problem.blurred else 4
+    """How many the network is trained for. Frames with deep pools gain nothing from the last."""
+    return (3 if problem.deep else 4) * (2 if problem.blurred else 1)
 
 
 def advance(network: LoopNetwork, problem: Problem, state: State) -> tuple[State, Belief]:

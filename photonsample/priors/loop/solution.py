@@ -41,18 +41,18 @@ class Solution:
     ) -> None:
         self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
         before, last, belief = self._run(network, tell)
-        hidden, scales = belief.view.hidden / belief.view.exposure, SCALES[problem.axes]
-        mean, haze = self._fitted(last, hidden)
+        self.hidden, scales = belief.view.hidden / belief.view.exposure, SCALES[problem.axes]
+        mean, haze = self._fitted(last)
         own, sizes = belief.std(mean), belief.spread(mean)
         std = (GRAIN * own).hypot(haze)
         self.change = float(((last - before) / std).square().mean().sqrt())
         if not problem.blurred:
             mean, std = update.bounded(problem, mean, std)
-            mean = self._cleared(self._scaled(mean), hidden)[0]
+            mean = self._cleared(self._scaled(mean))[0]
         factor = (std / own).clamp_max_(1)
         self.covariance = update.Covariance([size.mul_(factor) for size in sizes], scales)
         # Under other noise, no level is known better than the network's widest average shows it.
-        widest = noise_gain(problem.axes, scales[-1]) * hidden / belief.view.exposure
+        widest = noise_gain(problem.axes, scales[-1]) * self.hidden / belief.view.exposure
         self.bend = std  # what samples are skewed by
         self.revise(mean, std.hypot(widest.sqrt()))
 
@@ -75,14 +75,14 @@ class Solution:
         before, last = (torch.stack(list(recent)[:end][-count:]).mean(0) for end in (-1, None))
         return before, last, belief
 
-    def _fitted(self, x: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+    def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """x, put right where the data knows better than the network, and the std of its haze."""
         for _ in range(REPAIRS * self.problem.blurred):
             if (repaired := update.repaired(self.problem, x)) is None:
                 break
             x = repaired
-        x = self._cleared(self._scaled(x), hidden)[0]
-        return self._cleared(self._scaled(x), hidden)
+        x = self._cleared(self._scaled(x))[0]
+        return self._cleared(self._scaled(x))
 
     def revise(self, mean: Tensor, std: Tensor) -> None:
         """Take this mean and std, with all that follows from them."""
@@ -103,7 +103,7 @@ class Solution:
         self.covariance.fields += update.Covariance([own], SCALES[2][2:3]).fields
         problem.iterations = self.problem.iterations
         self.problem, self.bend = problem, (self.bend * factor).hypot(own)
-        self.revise(self._scaled(mean), std)
+        self.revise(self._cleared(self._scaled(mean))[0], std)
 
     def _scaled(self, x: Tensor) -> Tensor:
         """With the overall brightness that the data asks for.
@@ -118,12 +118,12 @@ class Solution:
         step = (total(score * signal) + own / 2) / (known + 1 - own + 1e-3)
         return x * (1 + step.clamp(-0.8, 20))
 
-    def _cleared(self, x: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+    def _cleared(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """With as much light as the data has where other noise hides it, and the std of that.
 
         The network cannot tell a faint haze there from none, but all their pixels together can.
         """
-        problem, dark = self.problem, x * hidden / (x + hidden)
+        problem, dark = self.problem, x * self.hidden / (x + self.hidden)
         signal = problem.signal(x)
         (score, information), level = problem.linearise(signal), signal + problem.shift
         lack, noise = problem.total(score * level), problem.total(information * level.square())

@@ -13,6 +13,7 @@ from ..loop.smoothing import smooth, smooth_along
 from .motion import binned
 from .pooling import LAGS, Frames, Gates, Pool
 
+STEPS = 3  # at most, toward the rate of data that is not linear in it
 PATCH = 16  # pixels a side, on which frames' brightness is compared
 
 
@@ -62,6 +63,15 @@ def _joined(problem: Problem, parts: list[Tensor]) -> Tensor:
     return torch.cat([one.flatten() for one in parts]) if stacked else parts[0]
 
 
+@torch.no_grad()
+def _rough(frames: Frames) -> Tensor:
+    return smooth(frames.rate * frames.exposure, 0.8, 2) / (smooth(frames.exposure, 0.8, 2) + TINY)
+
+
+def _alike(old: Frames, new: Frames) -> bool:
+    return float((new.exposure - old.exposure).abs().sum()) < 0.01 * float(old.exposure.sum())
+
+
 def pooled(gates: Gates, problem: Problem) -> list[Frames]:
     """The data by itself, and after each level of pooling."""
     data = _as_frames(problem, problem.signal(smooth_along(problem.start, 1.5, 0)))
@@ -71,15 +81,14 @@ def pooled(gates: Gates, problem: Problem) -> list[Frames]:
     pools = [Pool(gates, one, problem.correlation) for one in map(Frames.times, data, units)]
 
     # Detections and saturation are not linear in the rate, so step again from the pooled one.
-    with torch.no_grad():
-        rough = [
-            smooth(rate * exposure, 1.0, 2) / (smooth(exposure, 1.0, 2) + TINY) / unit
-            for (rate, exposure, _), unit in zip((p.levels[-1] for p in pools), units, strict=True)
-        ]
-        signal = _joined(problem, rough).maximum(0.05 * problem.start.mean()) * problem.reach
-    for pool, old, new, unit in zip(pools, data, _as_frames(problem, signal), units, strict=True):
-        if not torch.allclose(new.exposure, old.exposure, rtol=0.02):
-            pool.repeat(new.times(unit))
+    for _ in range(STEPS):
+        rates = [_rough(pool.levels[-1]) / unit for pool, unit in zip(pools, units, strict=True)]
+        signal = _joined(problem, rates).maximum(0.05 * problem.start.mean()) * problem.reach
+        last, data = data, _as_frames(problem, signal)
+        if all(map(_alike, last, data)):
+            break
+        for pool, one, unit in zip(pools, data, units, strict=True):
+            pool.repeat(one.times(unit))
 
     def level(index: int) -> Frames:
         parts = (pool.levels[: index + 1][-1] for pool in pools)
@@ -102,4 +111,6 @@ def restated(problem: Problem, data: Frames, frames: int | None = None) -> Probl
     reach = operator.forward(torch.ones_like(flat)).clamp_min(1e-12)
     shift = (data.hidden + 1e-5 * flat.mean()) * reach
     linearise = partial(_of_counts, data.rate * data.exposure, data.exposure / reach, shift)
-    return Problem(operator, linearise, shift, flat, problem.correlation, True, problem.blurred)
+    new = Problem(operator, linearise, shift, flat, problem.correlation, True, problem.blurred)
+    new.deep = bool(new.exposure > 4 * problem.exposure)
+    return new

@@ -42,13 +42,17 @@ class Evidence(NamedTuple):
                 steps.append(excess / seen)
                 noises.append((variance / seen + gain / seen).mul_(gain).div_(seen).sqrt_())
                 features.append(squashed(binned(steps[-1] / noises[-1], 2)) / 2)
-            features.append(binned((pooled + 1e-3 * unit) / (maps[1] + 1e-2 * unit), 2).log() / 2)
+            features.append(binned((pooled + 1e-2 * unit) / (maps[1] + 1e-2 * unit), 2).log() / 2)
         smoothed = [smooth(x, scale, 2) for scale in NEAR]
-        steps += [x - one for one in smoothed]
+        most = 4 * noises[0]  # in bright data, any more would plainly contradict it
+        steps += [((x - one) / most).tanh_().mul_(most) for one in smoothed]
         ratios = *(x / one for one in smoothed), std / x, x / noises[1], std / noises[1], x * unit
         features += [binned(ratio, 2).clamp(1e-4, 1e6).log() / 2 for ratio in ratios]
         traits = torch.cat([1 - own.traits[..., :-1], own.traits[..., -1:]], -1).mean(1)
-        stacks = torch.stack(steps, 1), torch.stack(features, 1)
+        # Where nothing was borrowed, there is nothing to mend.
+        borrowed = 1 - (-2 * smooth(features[len(OWN)], 5.0, 2).clamp_min_(0)).exp()
+        borrowed = enlarged(borrowed[:, None], 2, x)
+        stacks = torch.stack(steps, 1).mul_(borrowed), torch.stack(features, 1)
         return cls(x, std, noises[1], *stacks, traits.expand(len(x), -1))
 
 
@@ -56,12 +60,9 @@ def _misfit(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Back-projected: the photons that x does not explain, the exposure, and their variance."""
     signal = problem.signal(x)
     (score, information), level = problem.linearise(signal), signal + problem.shift
-    trials = information * level
-    return (
-        problem.operator.adjoint(score * level),
-        problem.back(trials),
-        problem.back(trials * level),
-    )
+    trials, reach = information * level, problem.reach + TINY
+    excess = problem.operator.adjoint(score * level / reach)
+    return excess, problem.back(trials), problem.back(trials * level / reach)
 
 
 class Mender(nn.Module):
@@ -83,4 +84,8 @@ class Mender(nn.Module):
         change = (enlarged(weights, 2, given.x) * given.steps).sum(1)
         lasting, own = enlarged(logs.exp(), 2, given.x).unbind(1)
         x = positive(given.x + change, 0.1 * given.x)
-        return x, lasting * given.std, 0.1 * own * given.noise.minimum(10 * x.detach())
+        return (
+            x,
+            (1 + 0.25 * lasting.square()).sqrt() * given.std,
+            0.1 * own * given.noise.minimum(10 * x.detach()),
+        )

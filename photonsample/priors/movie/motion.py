@@ -11,6 +11,7 @@ from torch.nn import functional
 from ..loop.smoothing import smooth
 
 CELL = 8
+OUTLYING = 12.0  # times the usual squared change
 # The windows that share a motion. A wide one needs little light, and each of the others adds what
 # the photons show beyond that. Each has its stds in frames and in cells, how strongly a weak sign
 # of motion is damped, and the chi-squared up to which that counts as chance.
@@ -123,6 +124,11 @@ def refined(flow: Tensor, rate: Tensor, exposure: Tensor, lag: int, widths: list
         earlier = root[:-lag]
         later = torch.addcmul(later, earlier, earlier.new_tensor(1e-3)) / (weight + 1e-3)
         weight = weight * seen[:-lag] / (weight + seen[:-lag] + 1e-6)
+        # A change far above the usual one is a flash or a cut, and says little of the motion.
+        change = smooth((earlier - later).square_().mul_(weight), 1.5, 2)
+        weight = weight / (
+            1 + (change / (OUTLYING * change.sqrt().mean().square() + 1e-12)).square_()
+        )
         first, second = _slopes(earlier) / 4, _slopes(later) / 4
         score = (first + second) * (weight * (earlier - later) / 2)
         # Each frame's slopes are noisy, but their product with the other's is not biased by that.
