@@ -1,10 +1,9 @@
 import shlex
-import warnings
 
 import pytest
+from observing import noting_main
 
 import photonsample as ps
-from photonsample.cli import main
 
 
 @pytest.fixture
@@ -14,11 +13,9 @@ def command(tmp_path, monkeypatch, capsys):
 
     def run(line, quick=True):
         words = shlex.split("--prior sqrt-tv --gradients 40" * quick + f" {line}")
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)  # the command prints them as notes
-            status = main(
-                ["reconstruct", "--out=out", "--overwrite", "--quiet", "--seed=0", *words]
-            )
+        status = noting_main(
+            ["reconstruct", "--out=out", "--overwrite", "--quiet", "--seed=0", *words]
+        )
         return capsys.readouterr().err, None if status else ps.Result.load("out/result.npz")
 
     return run

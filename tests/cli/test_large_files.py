@@ -35,16 +35,23 @@ WRITERS = {
 }
 
 
+EXPOSURE = np.linspace(1, 2, 90) * np.ones((12, 1))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    likelihood = ps.Poisson(COUNTS, ps.Exposure(EXPOSURE) @ ps.make_blur("gaussian:0.6,0.6,0.6"))
+    return quiet(likelihood, "sqrt-tv", gradients=40, tile=30)
+
+
 @pytest.mark.parametrize("name", WRITERS)
-def test_tiles_read_from_a_file_are_those_cut_in_memory(command, name):
+def test_tiles_read_from_a_file_are_those_cut_in_memory(command, name, expected):
     WRITERS[name](name)
     assert type(io.load(name, lazy=True).array) is not np.ndarray
-    np.save("exposure.npy", exposure := np.linspace(1, 2, 90) * np.ones((12, 1)))
+    np.save("exposure.npy", EXPOSURE)
     _, result = command(
         f"{name} --stack volume --tile 30 --psf gaussian:0.6 --exposure exposure.npy"
     )
-    likelihood = ps.Poisson(COUNTS, ps.Exposure(exposure) @ ps.make_blur("gaussian:0.6,0.6,0.6"))
-    expected = quiet(likelihood, "sqrt-tv", gradients=40, tile=30)
     np.testing.assert_allclose(result.mean, expected.mean, rtol=1e-3)
     np.testing.assert_array_equal(ps.read_image(next(Path("out").glob("mean.*"))), result.mean)
     assert len(os.listdir("out")) == 5

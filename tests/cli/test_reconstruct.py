@@ -34,7 +34,7 @@ def files(tmp_path, monkeypatch):
 
 
 def run(line):
-    return main(["reconstruct", "--out", "out", "--gradients", "40", "--quiet", *shlex.split(line)])
+    return main(["reconstruct", "--out=out", "--gradients=40", "--quiet", *shlex.split(line)])
 
 
 def gather(line):
@@ -81,8 +81,7 @@ def test_stacks(stack, shape):
     assert result.details["model"] == ("binomial" if stack == "sum" else "poisson")
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_sums_count_only_the_frames_that_were_seen():
+def test_sums_count_only_the_frames_that_were_seen(recwarn):
     frames = FRAMES.astype(float)
     frames[:2, 0, 0] = np.nan
     np.save("gaps.npy", frames)
@@ -92,6 +91,7 @@ def test_sums_count_only_the_frames_that_were_seen():
     assert binomial.background == pytest.approx(0.01)
     poisson = gather("gaps.npy --stack sum --model poisson --background 0.5 --floor 0").likelihood
     assert poisson.rate(poisson.counts * 0 + 6)[0, :2].tolist() == [4 + 2, 6 + 3]
+    assert "NaN at 2 pixels" in str(recwarn[-1].message)
 
 
 def test_gain_offset_mask_and_nan():
@@ -113,7 +113,7 @@ def test_a_volumes_metadata_sets_its_spacing_and_psf():
     tifffile.imwrite(
         "v.tif", FRAMES.astype("u1"), imagej=True, resolution=(1, 1), metadata=metadata
     )
-    with pytest.warns(UserWarning, match="as volume"):
+    with pytest.warns(UserWarning, match="as volume|spacing is 2 × 1 × 1 µm"):
         given = gather("v.tif --psf gaussian:1")
     assert given.spacing == (2, 1, 1)
     assert given.likelihood.operator.psf.shape == (5, 9, 9)

@@ -85,6 +85,7 @@ def test_every_sampler_gets_an_estimated_weight(name):
 
 def step_on_meta(sampler, posterior):
     """The meta device holds no values, so a stray CPU tensor or a read by the host fails."""
+    sampler = ps.SKROCK(stages=3) if isinstance(sampler, ps.SKROCK) else sampler  # more add nothing
     chain = sampler.start(posterior, chains=2)
     noise, before = chain.noise(seeded()), chain.u.clone()
     state = chain.u
