@@ -28,7 +28,6 @@ from .settings import Settings
 EXPLICIT = ("sqrt-tv", "smooth-tv", "smooth-log-tv", "log-tv")
 CHOICES = {"auto": ("learned", *EXPLICIT), "auto-tv": EXPLICIT}
 LEARNED_BUDGET = 20_000  # gradients; a smaller budget leaves no time for the learned prior
-MOVIE_MEMORY = 1000  # as `Prior.extra_memory`
 TRIFLE = 5.0  # of deviance, over all pixels
 UNEVEN = 2.0  # the contrast above which a scene has a few bright structures
 STARRY = 20.0  # the same, of the loop's image, for point sources
@@ -85,7 +84,7 @@ def candidates(
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
     if movie and isinstance(priors[0], Learned):
         priors = [clone(priors[0])]
-        vars(priors[0]).update(timed=True, extra_memory=MOVIE_MEMORY)
+        vars(priors[0]).update(timed=True)
     for one in priors:
         posterior = Posterior(likelihood, one)
         if sampler:
@@ -93,10 +92,8 @@ def candidates(
     return priors
 
 
-def extra_memory(prior: str | Prior, sampler: Sampler | None, movie: bool) -> int:
+def extra_memory(prior: str | Prior, sampler: Sampler | None) -> int:
     """The most that any prior that the argument stands for needs, as `Prior.extra_memory`."""
-    if movie and (isinstance(prior, Learned) or prior in ("auto", "learned")):
-        return MOVIE_MEMORY
     if isinstance(prior, Prior):
         return prior.extra_memory
     kind = "learned" if prior == "auto" and sampler is None else prior

@@ -68,7 +68,7 @@ class Request:
                 )
             return data
         chains = max((self.chains or 1) // (1 if self.tile else ranks.size), 1)
-        extra = self.method.extra_memory + extra_memory(self.prior, self.asked, data.movie)
+        extra = self.method.extra_memory + extra_memory(self.prior, self.asked)
         return data.in_tiles(self.tile, chains, extra, ranks, saved)
 
     def settings(self, data: Data, ranks: Ranks, rules: Rules) -> Settings:

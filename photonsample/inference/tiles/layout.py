@@ -18,7 +18,7 @@ SAMPLE = {1: [2**16], 2: [768, 768], 3: [48, 144, 144]}  # what the prior is cho
 PIECE = {1: 4096, 2: 128, 3: 48}  # the side of that sample's pieces
 BLOCK = {1: 1, 2: 16, 3: 4}
 SIDES = (4096, 2048, 1024, 512, 256, 128, 64, 32)
-WINDOW = (16, 64, 3 * 2**18)  # of a movie: its fewest and most frames, and its pixels between those
+WINDOW = (24, 64, 2**20)  # of a movie: its fewest and most frames, and its pixels between those
 
 
 def window_of(shape: tuple[int, ...]) -> int:

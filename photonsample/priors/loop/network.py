@@ -97,18 +97,21 @@ class LoopNetwork(nn.Module):
         traits = torch.cat([1 - traits[..., :-1], traits[..., -1:]], -1).flatten(1)
         traits = functional.pad(traits, (0, 1), value=index / (index + 1))
         bias = self.traits(traits.to(dtype)).view(len(traits), -1, *[1] * self.axes)
-        fine = like.new_empty(len(like), FINE, *like.shape[1:])
-        coarse, each = [], max(MOST_PIXELS // 8 // like[0].numel(), 1)  # frames that fit a cache
+        each, fines, coarses = max(MOST_PIXELS // 8 // like[0].numel(), 1), [], []  # fits a cache
         for frames in (slice(at, at + each) for at in range(0, len(like), each)):
             x = torch.stack([one[frames].to(dtype) for one in view.features], 1)
             if frames.stop >= len(like):
                 view.features.clear()
+            x = fold(turns.turned(even(x), turn))
             own = bias if len(bias) == 1 else bias[frames]
-            x = threads.shared(partial(self._convolve, bias=own), fold(turns.turned(even(x), turn)))
-            coarse.append(turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like))
+            x = threads.shared(partial(self._convolve, bias=own), x)
+            coarses.append(turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like))
             x = self.unfold(x[:, :-COARSE].contiguous())
-            fine[frames] = cropped(turns.unturned(x, turn), like[:, None])
-        return fine, torch.cat(coarse)
+            x = cropped(turns.unturned(x, turn), like[:, None])
+            fines.append(x.contiguous().to(like))
+        if len(fines) == 1:
+            return fines[0], coarses[0]
+        return torch.cat(fines), torch.cat(coarses)
 
     def forward(self, view: View, traits: Tensor, index: int) -> Belief:
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""

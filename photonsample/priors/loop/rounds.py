@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...support import memory
 from .network import Belief, LoopNetwork
 from .problem import Problem
 from .update import SCALES, Covariance, updated
@@ -25,7 +26,9 @@ def rounds_for(problem: Problem) -> int:
 
 def advance(network: LoopNetwork, problem: Problem, state: State) -> tuple[State, Belief]:
     """With no blur the network has seen all that the data says, and there is nothing to update."""
-    belief = network(view(problem, state.x, state.belief), problem.traits, state.rounds)
+    seen = view(problem, state.x, state.belief)
+    memory.release(state.x.numel())
+    belief = network(seen, problem.traits, state.rounds)
     x = belief.mean
     if problem.blurred:
         x = updated(problem, x, Covariance(belief.sizes(), SCALES[problem.axes]))
