@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+HUGE = 2**21  # pixels, above which not every window is tried for the floor
+
 
 def box_mean(x: Tensor, width: int) -> Tensor:
     """The mean over a window of odd `width` along every axis, cut off at the border."""
@@ -33,7 +35,7 @@ class Windows:
     def __call__(self, x: Tensor) -> Tensor:
         """The sum of a map or a number over each."""
         x = x.expand(self.shape) if x.ndim else x.view([1] * len(self.shape))
-        for axis, size in enumerate(self.shape):
+        for axis, size in reversed(list(enumerate(self.shape))):  # the last is the quickest
             half, every = (
                 min(self.half, size - 1),
                 (*[slice(None)] * axis, slice(None, None, self.stride)),
@@ -77,8 +79,11 @@ def darkest(counts: Tensor, trials: Tensor) -> float:
     """A bound on the lowest counts per trial around any photon, over windows of every size."""
     lit, lowest, width = counts > 0, math.inf, 1
     while lit.any() and width < 3 * max(counts.shape):
-        sums = Windows(counts.shape, width)
-        ratio = ((sums(counts) + 4) / sums(trials)).where(lit, math.inf)
+        sums = Windows(counts.shape, width, max(width // 3, 1) if counts.numel() > HUGE else 1)
+        photons = sums(counts)
+        ratio = ((photons + 4) / sums(trials)).where(
+            photons > 0 if sums.stride > 1 else lit, math.inf
+        )
         lowest, width = min(lowest, float(ratio.min())), 3 * width
     return lowest
 

@@ -101,7 +101,7 @@ class MovieCourse:
         problem, stir = example.problem, _stir(levels[0])
         stir[self.rng.integers(len(stir))] = torch.inf
         picked = stir.argsort(descending=True)[: STIRRING + 1]
-        few = lending.restated(problem, Frames(*(one[picked] for one in levels[-1])), len(picked))
+        few = lending.restated(problem, levels[-1].part(picked), len(picked))
         found, x, std = Solution(self.loop, few), problem.start.clone(), problem.start.clone()
         x[picked], std[picked] = found.mean, found.std
         near, whole = (lending.restated(problem, levels[k]) for k in (1, -1))

@@ -13,6 +13,7 @@ from photonsample.inference.tiles import layout
 from photonsample.likelihoods import cutting
 from photonsample.priors import weights
 from photonsample.priors.learned.prior import FILES
+from photonsample.support import pieces
 
 STILL = filaments((48, 48)) + 0.3
 
@@ -91,6 +92,8 @@ def test_a_dropped_frame_is_filled_from_its_neighbours():
     truth, seen = drifting(level=3), np.arange(12)[:, None, None] != np.full((48, 48), 4)
     result = quiet(counts_of(truth, ps.Mask(seen)), movie=True)
     assert error(result.mean[4], truth[4]) < error(truth[4].mean(), truth[4]) / 2
+    flux = result.estimate("flux")
+    assert abs(flux.mean - truth.sum()) < 3 * flux.std < 6 * truth.sum() ** 0.5
 
 
 def test_a_flash_keeps_its_light_and_its_time():
@@ -180,3 +183,11 @@ def test_the_command_keeps_time_and_writes_traces_and_a_preview(tmp_path, monkey
 def test_bad_arguments(likelihood, options, message):
     with pytest.raises(ValueError, match=message):
         quiet(likelihood, movie=True, **options)
+
+
+def test_working_a_few_frames_at_a_time_changes_nothing(monkeypatch):
+    likelihood = counts_of(drifting(11)[:, :24, :32])
+    whole = quiet(likelihood, movie=True)
+    monkeypatch.setattr(pieces, "PIXELS", 2 * 24 * 32)
+    parts = quiet(likelihood, movie=True)
+    assert ((parts.mean - whole.mean) / whole.std).square().mean().sqrt() < 0.01

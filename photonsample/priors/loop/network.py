@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...support import threads
+from ...support.pieces import piecewise
 from .. import turns
 from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
 from .problem import WAVES
@@ -89,7 +90,7 @@ class LoopNetwork(nn.Module):
         high = self._convolve(hidden.narrow(axis, half - halo, size - half + halo), bias)
         return torch.cat([low.narrow(axis, 0, half), high.narrow(axis, halo, size - half)], axis)
 
-    def _outputs(self, view: View, traits: Tensor, index: int) -> tuple[Tensor, Tensor]:
+    def _outputs(self, view: View, traits: Tensor, index: int) -> list[Tensor]:
         """Each round sees the image turned another way, so that together they average over that."""
         turn, dtype, like = turns.ORDER[index % 8], self.head.weight.dtype, view.exposure
         if turn & 4:
@@ -97,21 +98,19 @@ class LoopNetwork(nn.Module):
         traits = torch.cat([1 - traits[..., :-1], traits[..., -1:]], -1).flatten(1)
         traits = functional.pad(traits, (0, 1), value=index / (index + 1))
         bias = self.traits(traits.to(dtype)).view(len(traits), -1, *[1] * self.axes)
-        each, fines, coarses = max(MOST_PIXELS // 8 // like[0].numel(), 1), [], []  # fits a cache
-        for frames in (slice(at, at + each) for at in range(0, len(like), each)):
-            x = torch.stack([one[frames].to(dtype) for one in view.features], 1)
-            if frames.stop >= len(like):
+
+        def of_some(at: slice) -> list[Tensor]:
+            x = torch.stack([one[at].to(dtype) for one in view.features], 1)
+            if at.stop == len(like):
                 view.features.clear()
             x = fold(turns.turned(even(x), turn))
-            own = bias if len(bias) == 1 else bias[frames]
-            x = threads.shared(partial(self._convolve, bias=own), x)
-            coarses.append(turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like))
+            x = threads.shared(partial(self._convolve, bias=bias[at] if len(bias) > 1 else bias), x)
+            coarse = turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like)
             x = self.unfold(x[:, :-COARSE].contiguous())
             x = cropped(turns.unturned(x, turn), like[:, None])
-            fines.append(x.contiguous().to(like))
-        if len(fines) == 1:
-            return fines[0], coarses[0]
-        return torch.cat(fines), torch.cat(coarses)
+            return [x.contiguous().to(like), coarse]
+
+        return piecewise(of_some, like)
 
     def forward(self, view: View, traits: Tensor, index: int) -> Belief:
         """For round number `index`, counting from 0. `traits` are the `Problem`'s."""

@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from . import update
 from .network import Belief, LoopNetwork
-from .problem import TINY, Problem
+from .problem import TINY, Problem, total
 from .rounds import State, advance, rounds_for
 from .smoothing import SCALES, noise_gain
 
@@ -110,12 +111,12 @@ class Solution:
 
         Over a million pixels, the network's least bias would be many stds of the total.
         """
-        signal, total = self.problem.signal(x), self.problem.total
+        signal, sums = self.problem.signal(x), self.problem.total
         score, information = self.problem.linearise(signal)
-        known = total(information * signal.square())
-        own = known / total(information * signal * (signal + self.problem.shift)).clamp_min(TINY)
+        known = sums(information * signal.square())
+        own = known / sums(information * signal * (signal + self.problem.shift)).clamp_min(TINY)
         # Jeffreys' half a photon keeps an empty image above zero. Other noise makes a step timid.
-        step = (total(score * signal) + own / 2) / (known + 1 - own + 1e-3)
+        step = (sums(score * signal) + own / 2) / (known + 1 - own + 1e-3)
         return x * (1 + step.clamp(-0.8, 20))
 
     def _cleared(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,8 +166,11 @@ class Solution:
         information, level = problem.linearise(signal)[1], signal + problem.shift
         # If the data is evenly exposed, its own total gives the sum, and only its noise is left.
         back = problem.operator.adjoint(information * level)
-        share = light / problem.total(back * self.mean)
-        variance = share.square() * (problem.total(information * level.square()) + 1)
+        apart = problem.timed and signal.ndim == 3  # each frame has its own total
+        sums = partial(total, like=back) if apart else problem.total
+        seen = sums(back * self.mean)
+        share = (sums(weights * self.mean) / seen).where(seen > 0, 0)  # a frame may be dropped
+        variance = (share.square() * (sums(information * level.square()) + 1 / len(share))).sum()
         if float(((weights - share * back) * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
             rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
             unsure = problem.total(rest * self.covariance_of(rest)).clamp_min(0)

@@ -4,10 +4,13 @@ A flow is shaped (frames, 2, rows, columns). For each cell of `CELL` pixels a si
 many pixels the scene there moves across and down.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...support.pieces import piecewise
 from ..loop.smoothing import smooth
 
 CELL = 8
@@ -108,6 +111,24 @@ def _step(score: Tensor, curvature: Tensor, lag: int) -> Tensor:
     return whole
 
 
+def _compared(maps: tuple[Tensor, ...], at: slice) -> list[Tensor]:
+    """The later frames as the flow brings them back, their weight, and their squared change."""
+    earlier, seen, both, flow = (one[at] for one in maps)
+    later, weight = _followed(both, enlarged(flow, CELL // 2, seen) / 2, "zeros").split(1, 1)
+    later = later.add(earlier, alpha=1e-3).div_(weight + 1e-3)
+    weight = weight * seen / (weight + seen + 1e-6)
+    return [later, weight, smooth((earlier - later).square_().mul_(weight), 1.5, 2)]
+
+
+def _gradients(maps: tuple[Tensor, ...], at: slice) -> list[Tensor]:
+    """The score of a further move in each cell, and its curvature."""
+    earlier, later, weight = (one[at] for one in maps)
+    first, second = _slopes(earlier) / 4, _slopes(later) / 4
+    score = (first + second) * (weight * (earlier - later) / 2)
+    # Each frame's slopes are noisy, but their product with the other's is not biased by that.
+    return [binned(one, CELL // 2) for one in (score, _outer(first * weight, second))]
+
+
 def refined(flow: Tensor, rate: Tensor, exposure: Tensor, lag: int, widths: list[float]) -> Tensor:
     """The flow over `lag` frames, after a step of Lucas and Kanade's method at each sharpness.
 
@@ -116,23 +137,13 @@ def refined(flow: Tensor, rate: Tensor, exposure: Tensor, lag: int, widths: list
     """
     counts, seen = binned(rate * exposure, 2)[:, None], binned(exposure, 2)[:, None]
     for width in widths:
-        there = smooth(seen, width, 2)
-        root = ((smooth(counts, width, 2).clamp_min_(0) + 0.03) / (there + 1e-3)).sqrt_()
-        moves = enlarged(flow, CELL // 2, root) / 2
-        both = torch.cat([root * seen, seen], 1)[lag:]
-        later, weight = _followed(both, moves, "zeros").split(1, 1)
-        earlier = root[:-lag]
-        later = torch.addcmul(later, earlier, earlier.new_tensor(1e-3)) / (weight + 1e-3)
-        weight = weight * seen[:-lag] / (weight + seen[:-lag] + 1e-6)
+        root = smooth(counts, width, 2).clamp_min_(0).add_(0.03).div_(smooth(seen, width, 2) + 1e-3)
+        both = torch.cat([root.sqrt_() * seen, seen], 1)[lag:]
+        maps = root[:-lag], seen[:-lag], both, flow
+        later, weight, change = piecewise(partial(_compared, maps), both)
         # A change far above the usual one is a flash or a cut, and says little of the motion.
-        change = smooth((earlier - later).square_().mul_(weight), 1.5, 2)
-        weight = weight / (
-            1 + (change / (OUTLYING * change.sqrt().mean().square() + 1e-12)).square_()
-        )
-        first, second = _slopes(earlier) / 4, _slopes(later) / 4
-        score = (first + second) * (weight * (earlier - later) / 2)
-        # Each frame's slopes are noisy, but their product with the other's is not biased by that.
-        curvature = _outer(first * weight, second)
-        step = _step(binned(score, CELL // 2), binned(curvature, CELL // 2), lag)
-        flow = flow + step.clamp(-3 * width, 3 * width)
+        usual = OUTLYING * change.sqrt().mean().square() + 1e-12
+        weight = weight.div_(change.div_(usual).square_().add_(1))
+        score, curvature = piecewise(partial(_gradients, (root[:-lag], later, weight)), both)
+        flow = flow + _step(score, curvature, lag).clamp(-3 * width, 3 * width)
     return flow

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import nn
 
+from ...support.pieces import piecewise
 from .. import weights
 from ..loop.problem import Problem
 from ..loop.solution import Solution
@@ -36,7 +37,10 @@ class MovieNetwork(nn.Module):
         """`loop` reconstructs frames one by one. The `pools` are taken, to free their memory."""
         found = loop(lending.restated(problem, pools.pop()))
         problems = problem, lending.restated(problem, pools.pop()), found.problem
-        mean, lasting, own = self.mender(Evidence.of(found.mean, found.std, *problems))
+        evidence = Evidence.of(found.mean, found.std, *problems)
+        mean, lasting, own = piecewise(
+            lambda at: self.mender(Evidence(*(one[at] for one in evidence))), found.mean
+        )
         found.for_movie(problem, mean, lasting, own)
         return found
 

@@ -5,13 +5,13 @@ gives. Pools of 3 frames are pooled into 9, and those into 45. No photon is then
 the result is data of a longer exposure, whose noise is known.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from ...support.pieces import piecewise
 from ..loop.scaling import squashed
 from ..loop.smoothing import smooth, smooth_along
 from . import motion
@@ -31,6 +31,10 @@ class Frames(NamedTuple):
     exposure: Tensor
     hidden: Tensor
 
+    def part(self, at: slice | Tensor) -> "Frames":
+        """Some of the frames."""
+        return Frames(*(one[at] for one in self))
+
     def times(self, unit: Tensor) -> "Frames":
         """The same data, with rates that are `unit` times as large."""
         return Frames(self.rate * unit, self.exposure / unit, self.hidden * unit)
@@ -42,27 +46,26 @@ class Link(NamedTuple):
     lag: int
     flow: Tensor
 
-    def followed(self, frames: Frames) -> Frames:
-        """The nearest whole pixel is taken, which leaves the noise white."""
-        (count, height, width), like = frames.rate.shape, frames.rate
-        moves = enlarged(self.flow, motion.CELL, like).round_()
-        columns = moves[:, 0].add_(torch.arange(width, device=like.device))
-        rows = moves[:, 1].add_(torch.arange(height, device=like.device)[:, None])
+    def followed(self, frames: Frames, at: slice) -> Frames:
+        """The partners of some frames. Whole pixels are taken, which leaves the noise white."""
+        (count, height, width), device = frames.rate.shape, frames.rate.device
+        own = torch.arange(at.start, at.stop, device=device)
+        flow = self.flow[(own + min(self.lag, 0)).clamp(0, len(self.flow) - 1)]
+        moves = enlarged(flow, motion.CELL, frames.rate).round_()
+        columns = moves[:, 0].add_(torch.arange(width, device=device))
+        rows = moves[:, 1].add_(torch.arange(height, device=device)[:, None])
+        times = (own + self.lag)[:, None, None]
         across, down = columns.clamp(0, width - 1), rows.clamp(0, height - 1)
-        inside, index = (across == columns) & (down == rows), down.long() * width + across.long()
-        ahead, behind = max(self.lag, 0), max(-self.lag, 0)
-        rate, exposure, hidden = (
-            one[ahead : count - behind].flatten(1).gather(1, index.flatten(1)).view_as(index)
-            for one in frames
-        )
-        ends = (0, 0, 0, 0, behind, ahead)
-        return Frames(*(functional.pad(one, ends) for one in (rate, exposure * inside, hidden)))
+        inside = (across == columns) & (down == rows) & (times >= 0) & (times < count)
+        index = down.long().add_(times.clamp(0, count - 1) * height).mul_(width).add_(across.long())
+        rate, exposure, hidden = (one.take(index) for one in frames)
+        return Frames(rate, exposure * inside, hidden)
 
 
-def _signs(own: Frames, other: Frames) -> Tensor:
-    """Whether the two differ by more than their noise, on several scales: (frames, SIGNS, ...)."""
-    both = own.exposure + other.exposure + 1e-9
-    share = other.exposure / both
+def _differences(frames: Frames, link: Link, at: slice) -> list[Tensor]:
+    """For each block, how some frames differ from their partners, in units of the noise."""
+    own, other = frames.part(at), link.followed(frames, at)
+    share = other.exposure / (own.exposure + other.exposure + 1e-9)
     shared = share * own.exposure
     mean = torch.lerp(own.rate, other.rate, share)
     change = (other.rate - own.rate).mul_(shared)
@@ -75,11 +78,22 @@ def _signs(own: Frames, other: Frames) -> Tensor:
     wide = 14 * smooth(binned(pairs, 2), 1.0, 2) / smooth(unit, 0.7, 2).sqrt()
     light = binned(mean * shared, 2)
     detail = 4 * (binned(light.square(), 2) - binned(light, 2).square()) / unit
+    levels = unit.log() / 2, 2 * binned(share, BLOCK) - 1
+    return [torch.stack([stds, wide, detail], 1), excess, torch.stack(levels, 1)]
+
+
+@torch.no_grad()
+def _signs(frames: Frames, link: Link) -> Tensor:
+    """Whether a frame and its partner agree, on several scales: (frames, SIGNS, *blocks)."""
+    first, excess, levels = piecewise(partial(_differences, frames, link), frames.rate)
     lasting = smooth_along(excess, 3.0, 0)
-    signs = [stds, wide, detail, 4 * smooth(lasting[:, 1], 3.0, 2)]
-    levels = [unit.log() / 2, 2 * binned(share, BLOCK) - 1]
-    signs += [*excess.unbind(1), *(2 * lasting).unbind(1), *(3 * smooth(excess, 2.0, 2)).unbind(1)]
-    return torch.stack([*(squashed(one) / 2 for one in signs), *levels], 1)
+
+    def gathered(at: slice) -> list[Tensor]:
+        wider = 4 * smooth(lasting[at, 1:2], 3.0, 2), 3 * smooth(excess[at], 2.0, 2)
+        signs = torch.cat([first[at], wider[0], excess[at], 2 * lasting[at], wider[1]], 1)
+        return [torch.cat([squashed(signs) / 2, levels[at]], 1)]
+
+    return piecewise(gathered, frames.rate)[0]
 
 
 class Gates(nn.Module):
@@ -105,16 +119,34 @@ class Gates(nn.Module):
         return list(self.tail(x).to(signs[0]).clamp(-12, 12).chunk(2))
 
 
-def _joined(own: Frames, others: Iterator[tuple[Frames, Tensor]]) -> Frames:
-    weight = noise = own.exposure + 1e-12
-    rate, hidden = weight * own.rate, weight * own.hidden
-    for other, odds in others:
-        gate = enlarged(odds, BLOCK, rate)[:, 0].sigmoid()
-        taken = gate * other.exposure
-        weight, rate = weight + taken, torch.addcmul(rate, taken, other.rate)
-        taken = gate * taken
-        noise, hidden = noise + taken, torch.addcmul(hidden, taken, other.hidden)
-    return Frames(rate / weight, weight.square() / noise, hidden / noise)
+def _joined(frames: Frames, links: list[tuple[Link, Tensor]]) -> Frames:
+    """Each frame with its partners, whose weights are given as log odds."""
+
+    def join(at: slice) -> Frames:
+        own = frames.part(at)
+        weight = noise = own.exposure + 1e-12
+        rate, hidden = weight * own.rate, weight * own.hidden
+        for link, odds in links:
+            if at.stop + link.lag <= 0 or at.start + link.lag >= len(odds):
+                continue
+            other, gate = link.followed(frames, at), enlarged(odds[at], BLOCK, rate)[:, 0].sigmoid()
+            taken = gate * other.exposure
+            weight, rate = weight + taken, torch.addcmul(rate, taken, other.rate)
+            taken = gate * taken
+            noise, hidden = noise + taken, torch.addcmul(hidden, taken, other.hidden)
+        return Frames(rate / weight, weight.square() / noise, hidden / noise)
+
+    return Frames(*piecewise(join, frames.rate))
+
+
+def _weighed(
+    gates: Gates, frames: Frames, flow: Tensor, lag: int, correlation: Tensor
+) -> list[tuple[Link, Tensor]]:
+    """The links to the partners on both sides, each with the log odds of its weights."""
+    links = Link(lag, flow), Link(-lag, motion.reverse(flow))
+    signs = [_signs(frames, link) for link in links]
+    odds = piecewise(lambda at: gates([one[at] for one in signs], lag, correlation), frames.rate)
+    return list(zip(links, odds, strict=True))
 
 
 class Pool:
@@ -131,25 +163,13 @@ class Pool:
             flow = motion.chained(flow, lag // 3, 3) if level else flow
             flow = motion.refined(flow, known.rate + known.hidden, known.exposure, lag, widths)
             self.links.append([])
-            frames = _joined(frames, self._partners(gates, frames, flow, lags, correlation))
-            self.levels.append(frames)
-
-    def _partners(
-        self, gates: Gates, frames: Frames, flow: Tensor, lags: tuple[int, ...], correlation: Tensor
-    ) -> Iterator[tuple[Frames, Tensor]]:
-        for lag in (lag for lag in lags if lag < len(frames.rate)):
-            whole = motion.chained(flow, lags[0], lag // lags[0])
-            links = Link(lag, whole), Link(-lag, motion.reverse(whole))
-            others = [link.followed(frames) for link in links]
-            with torch.no_grad():
-                signs = [_signs(frames, other) for other in others]
-            odds = gates(signs, lag, correlation)
-            self.links[-1] += zip(links, odds, strict=True)
-            yield from zip(others, odds, strict=True)
+            for far in (far for far in lags if far < count):
+                whole = motion.chained(flow, lag, far // lag)
+                self.links[-1] += _weighed(gates, frames, whole, far, correlation)
+            self.levels.append(frames := _joined(frames, self.links[-1]))
 
     def repeat(self, frames: Frames) -> None:
         """Pool other frames in the same way."""
         self.levels = [frames]
         for links in self.links:
-            frames = _joined(frames, ((link.followed(frames), odds) for link, odds in links))
-            self.levels.append(frames)
+            self.levels.append(frames := _joined(frames, links))
