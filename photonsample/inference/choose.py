@@ -83,8 +83,8 @@ def candidates(
     else:
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
     if movie and isinstance(priors[0], Learned):
-        priors = [clone(priors[0])]
-        vars(priors[0]).update(timed=True)
+        timed = clone(priors[0])
+        timed.timed, priors = True, [timed]
     for one in priors:
         posterior = Posterior(likelihood, one)
         if sampler:

@@ -64,8 +64,7 @@ class Joint(Likelihood):
         return self.operator.separate(values)
 
     def join(self, values: Sequence[Tensor]) -> Tensor:
-        pairs = zip(values, self.parts(), strict=True)
-        return torch.cat([one.flatten(-part.counts.ndim) for one, part in pairs], -1)
+        return self.operator.join(values)
 
     def _each(self, method: str, rate: Tensor, *others: Any) -> list[Any]:
         pairs = zip(self.parts(), self.separate(rate), strict=True)

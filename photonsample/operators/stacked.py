@@ -24,7 +24,12 @@ class Stacked(Operator):
         return list(zip(operators, self.shapes, strict=True))
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([one.forward(x).flatten(-len(shape)) for one, shape in self.pairs()], -1)
+        return self.join([one.forward(x) for one, _ in self.pairs()])
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """The data of all the operators, in one row."""
+        pairs = zip(parts, self.shapes, strict=True)
+        return torch.cat([one.flatten(-len(shape)) for one, shape in pairs], -1)
 
     def separate(self, y: Tensor) -> list[Tensor]:
         """The data of each operator, in its own shape."""

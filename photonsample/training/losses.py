@@ -21,6 +21,11 @@ def deviance(mean: Tensor, target: Tensor) -> Tensor:
     return 2 * _each(target * (target.clamp_min(1e-30) / mean).log() - target + mean)
 
 
+def usual_deviance(level: Tensor) -> Tensor:
+    """About what a good estimate of a typical scene has, at so many photons a pixel."""
+    return (0.06 * level**0.45).clamp(0.002, 0.7)
+
+
 def mean_loss(x: Tensor, truth: Tensor, exposure: Tensor, blurred: bool) -> Tensor:
     """The logarithms of each patch's deviance and squared error, so that any decibel counts alike.
 
@@ -31,7 +36,7 @@ def mean_loss(x: Tensor, truth: Tensor, exposure: Tensor, blurred: bool) -> Tens
     unit = _each(exposure).view(-1, *[1] * (x.ndim - 1))
     x, truth = x * unit, truth * unit
     level, soft = _each(truth), smooth(truth, 0.8 * blurred, x.ndim - 1)
-    typical = 0.3 * (0.06 * level**0.45).clamp(0.002, 0.7)
+    typical = 0.3 * usual_deviance(level)
     squared = _each((x - truth).square() + 0.1 * (soft - truth).square()) + typical * level
     return (
         (deviance(x, truth) + 0.05 * deviance(soft, truth) + typical) * squared

@@ -50,7 +50,7 @@ def wiener_loss(pooled: Frames, truth: Tensor) -> Tensor:
         power = smooth((known[k] - known[k + 1]).square(), 1.5 + fine, 2)
         estimate = estimate + (data[k] - data[k + 1]) * power / (power + gain * noise + 1e-12)
     squared, level = (estimate - truth).square(), truth.mean()
-    typical = 0.05 * (0.06 * level**0.45).clamp(0.002, 0.7)
+    typical = 0.05 * losses.usual_deviance(level)
     relative = (squared / (known[2] + 0.1 * level)).mean()
     return ((relative + typical) * (squared.mean() + typical * level)).log() / 2
 

@@ -113,7 +113,10 @@ def test_a_volumes_metadata_sets_its_spacing_and_psf():
     tifffile.imwrite(
         "v.tif", FRAMES.astype("u1"), imagej=True, resolution=(1, 1), metadata=metadata
     )
-    with pytest.warns(UserWarning, match="as volume|spacing is 2 × 1 × 1 µm"):
+    with (
+        pytest.warns(UserWarning, match="spacing is 2 × 1 × 1 µm"),
+        pytest.warns(UserWarning, match="as volume"),
+    ):
         given = gather("v.tif --psf gaussian:1")
     assert given.spacing == (2, 1, 1)
     assert given.likelihood.operator.psf.shape == (5, 9, 9)

@@ -59,8 +59,7 @@ def _as_frames(problem: Problem, signal: Tensor) -> list[Frames]:
 
 
 def _joined(problem: Problem, parts: list[Tensor]) -> Tensor:
-    stacked = isinstance(problem.operator, Stacked)
-    return torch.cat([one.flatten() for one in parts]) if stacked else parts[0]
+    return problem.operator.join(parts) if isinstance(problem.operator, Stacked) else parts[0]
 
 
 @torch.no_grad()
