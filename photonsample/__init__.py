@@ -7,13 +7,13 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from .inference.optimum import map_estimate
-    from .inference.pilots import compare
     from .inference.reconstruction import reconstruct
     from .inference.result import Result
     from .instrument.psf import make_blur
     from .instrument.width import fit_blur
     from .io import read_image
     from .likelihoods import Binomial, Camera, Geometric, Joint, Poisson, calibrate
+    from .methods.pilots import compare
     from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix, Resample
     from .posterior import Posterior
     from .priors import TV, Learned, PnP, Prior, SmoothTV, load_denoiser, register_prior
@@ -35,7 +35,7 @@ _MODULES = {
     "report": ["Regions", "plot_analysis", "plot_summary"],
     "inference.result": ["Result"],
     "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic"],
-    "inference.pilots": ["compare"],
+    "methods.pilots": ["compare"],
     "training.adapt": ["adapt"],
 }
 __all__ = [
@@ -50,6 +50,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
+            if module != "io":  # which needs no PyTorch
+                importlib.import_module(".compat.names", __name__)
             return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

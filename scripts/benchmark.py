@@ -25,9 +25,10 @@ from common import references
 from common.markdown import row, table
 
 import photonsample as ps
-from photonsample.inference.pilots import sparing_threads
-from photonsample.run.loop import Run
-from photonsample.run.plan import Extras, Plan
+from photonsample.methods.chain.driver import Run
+from photonsample.methods.chain.plan import Plan
+from photonsample.methods.pilots import sparing_threads
+from photonsample.methods.recorder import Extras
 from photonsample.run.ranks import Ranks
 from photonsample.samplers import SAMPLERS
 from photonsample.stats.metrics import psnr

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from safetensors.torch import load_file
 
-from photonsample.priors.loop.network import ORDERS, LoopNetwork
-from photonsample.priors.movie.network import MovieNetwork
+from photonsample.methods.unrolled.movie.network import MovieNetwork
+from photonsample.priors.learned.network import ORDERS, LoopNetwork
 from photonsample.training import progress
 from photonsample.training.course import Course
 from photonsample.training.movie_course import MovieCourse

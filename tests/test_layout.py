@@ -15,15 +15,18 @@ LAYERS = [
     "instrument",
     "io",
     "inference",
+    "methods",
     "run",
     "backends",
     "stats",
     "samplers",
     "posterior",
     "priors",
+    "compat",
     "likelihoods",
     "calibration",
     "operators",
+    "numerics",
     "support",
 ]
 

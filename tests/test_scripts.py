@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 
 import photonsample as ps
 from photonsample.cli import main
-from photonsample.priors.movie.network import MovieNetwork
+from photonsample.methods.unrolled.movie.network import MovieNetwork
 from photonsample.training import adapt, adapting, course, movie_course
 
 

@@ -1,1 +1,1 @@
-"""The one call and its stages: choose a prior, weigh it, sample, and judge."""
+"""The one call: checking it, cutting the data up, and joining the answers into a result."""

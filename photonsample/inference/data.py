@@ -8,10 +8,12 @@ from typing import Any, Self
 
 import torch
 
+from ..compat.checkpoints import Rules
 from ..likelihoods import Likelihood
+from ..methods.pacing import check as check_movie
+from ..methods.settings import Settings
 from ..posterior import placed
 from ..run.checkpoint import Checkpoint
-from ..run.migration import Rules
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..support import checks, memory
@@ -20,10 +22,8 @@ from ..support.checks import Shape
 from ..support.records import to_tree
 from ..support.windows import channels_last
 from .frames import as_frames, stack
-from .movie import check as check_movie
+from .judge import solve
 from .result import Result
-from .settings import Settings
-from .stages import solve
 from .tiles import InMemory, Scene, Tiling, sample_of, solve_in_tiles, window_of
 
 

@@ -1,41 +1,53 @@
-"""The last stage: has the run converged, and does the model fit?"""
+"""One image's reconstruction: choose a prior, run its method, and check the fit."""
 
-import numpy as np
+import torch
 
-from ..priors import Learned, Prior
-from ..run.outcome import Sampled
-from ..run.recorder import TARGET_ERROR, WORST_RHAT
+from ..compat.results import with_chain_details
+from ..likelihoods import Likelihood
+from ..methods import pacing
+from ..methods.auto import choose
+from ..methods.base import Answer, Start
+from ..methods.pilots import sparing_threads
+from ..methods.registry import method_for
+from ..methods.settings import Settings
 from ..run.runner import Runner
-from ..samplers import Kinetic, Sampler
 from ..stats import fit, photometry
 from ..support import memory
 from ..support.records import to_tree
-from .choose import Choice
 from .result import Result
-from .settings import Settings
 
 
-def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) -> Result:
+def solve(likelihood: Likelihood, settings: Settings, runner: Runner) -> Result:
+    """From the data to its result."""
+    with sparing_threads(likelihood, settings.priors):
+        settings = pacing.with_step(settings, pacing.find_step(likelihood, settings, runner))
+        start, answer = choose(likelihood, settings, runner)
+        method = method_for(start.posterior.prior, settings.asked)
+        return judge(start, answer or method.run(start, settings, runner), settings, runner)
+
+
+def judge(start: Start, found: Answer, settings: Settings, runner: Runner) -> Result:
     """The result, with its verdict and its warnings."""
-    posterior = choice.posterior
-    likelihood, prior = posterior.likelihood, posterior.prior
+    posterior, (verdict,) = start.posterior, found.verdicts
+    likelihood, prior, doubt = posterior.likelihood, posterior.prior, verdict["doubt"]
     check = runner.agree(fit.check(likelihood, found.mean, found.last, runner.generator("check")))
     memory.release(found.last.numel())
-    converged = found.diagnostics.mixed and found.settled
-    notes = [] if converged else [_advice(found, settings.sampler, prior)]
-    if not check.ok and (converged or check.cause not in fit.VAGUE):  # or that would explain it
+    notes = [doubt] if doubt else []
+    if not check.ok and not (doubt and check.cause in fit.VAGUE):  # or that would explain it
         notes.append(fit.advice(check))
+    if settings.start is not None and found.u is None:
+        notes.append(f"The method {found.method} has no use for start, which changed nothing.")
+    exact = {"error": 0, "ess": torch.inf, "rhat": 1}  # with no Monte Carlo error
     return Result(
         mean=found.mean,
         std=found.std,
-        error=found.error,
-        ess=found.ess,
-        rhat=found.rhat,
+        **found.monte_carlo or {k: torch.full_like(found.mean, v) for k, v in exact.items()},
         residual=likelihood.residual(likelihood.rate(found.mean)),
         prior=prior.name,
-        weight=prior.given_weight or found.weight,
+        method=found.method,
+        weight=verdict["weight"],
         gradients=found.gradients,
-        converged=converged,
+        converged=not doubt,
         seed=runner.seed,
         warnings=notes,
         details={
@@ -44,21 +56,9 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
             "floor": likelihood.floor,
             "level": float(posterior.scale.level),
             "prior": prior.settings(),
-            "scores": {name: to_tree(standing) for name, standing in choice.scores.items()},
-            "sampler": found.sampler,
+            "scores": start.scores,
             "chains": settings.chains,
-            "warmup_gradients": found.warmup_gradients,
-            "compiled": found.compiled,
-            "diagnostics": {
-                "mean_error": found.diagnostics.mean_error,
-                "worst_rhat": found.diagnostics.worst_rhat,
-                "restless_pixels": int((found.rhat > WORST_RHAT).sum()),
-                "most_restless": [
-                    int(i) for i in np.unravel_index(int(found.rhat.argmax()), found.rhat.shape)
-                ],
-                "weight_settled": found.settled,
-                "weight_drift": found.drift,
-            },
+            **with_chain_details(verdict["details"]),
             "fit": to_tree(check),
         },
         traces=found.traces,
@@ -70,28 +70,3 @@ def judge(choice: Choice, found: Sampled, settings: Settings, runner: Runner) ->
             for name, regions in settings.extras.regions.items()
         },
     )
-
-
-def _advice(found: Sampled, sampler: Sampler, prior: Prior) -> str:
-    if found.sampler["name"] == "loop":
-        return (
-            f"Not converged: the loop's last round moved the image by "
-            f'{found.sampler["last_change"]:.1f} stds. Compare it with prior="auto-tv".'
-        )
-    error, rhat = found.diagnostics.mean_error, found.diagnostics.worst_rhat
-    causes = []
-    if error > TARGET_ERROR:
-        causes.append(f"the mean's Monte Carlo error is {error:.2f} std (target {TARGET_ERROR})")
-    if rhat > WORST_RHAT:
-        causes.append(f"the worst pixel has R-hat {rhat:.2f} (target {WORST_RHAT})")
-    more = max(found.gradients * max(3, 1.5 * (error / TARGET_ERROR) ** 2), 5000)
-    remedies = [f"Run again with gradients={float(f'{more:.1g}'):.0f}"]
-    if isinstance(prior, Learned):
-        remedies = [f"Run again with gradients={max(3 * found.gradients, 1000)}"]
-    if not found.settled:
-        causes.append("the prior's weight had not settled")
-        remedies.append("give the prior a weight")
-    if not isinstance(sampler, Kinetic) and not isinstance(prior, Learned):
-        remedies.append('use sampler="kinetic"')
-    why, what = "; ".join(causes), ", or ".join(remedies)
-    return f"Not converged after {found.gradients} gradients: {why}. {what}."

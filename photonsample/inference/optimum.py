@@ -9,13 +9,13 @@ from torch import Tensor
 from .. import backends
 from ..backends.native import Kernels
 from ..likelihoods import Likelihood, rough
+from ..methods.chain.method import find_weight
 from ..posterior import Posterior, placed
-from ..priors import TV, Learned, Prior
+from ..priors import TV, Prior
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
 from ..support import checks
-from .stages import find_weight
 
 CHECK = 25  # iterations between tests of convergence
 
@@ -36,8 +36,10 @@ def map_estimate(
     noise turned off. `seed` matters only if the weight has to be estimated first.
     """
     posterior = Posterior(placed(likelihood, device), prior)
-    if isinstance(posterior.prior, Learned):
-        raise ValueError('The prior "learned" has no most probable image. Use ps.reconstruct.')
+    if posterior.prior.offers not in Kinetic.takes:
+        raise ValueError(
+            f'The prior "{posterior.prior.name}" has no most probable image. Use ps.reconstruct.'
+        )
     iterations = checks.integer(iterations, "iterations")
     tolerance = checks.positive(tolerance, "tolerance")
     runner = Runner(seed, posterior.likelihood.counts.device, Ranks(), False, None)

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
+from ..compat.checkpoints import Rules
 from ..likelihoods import Likelihood
+from ..methods.recorder import Function
+from ..methods.settings import Settings
 from ..priors import Prior
 from ..run.checkpoint import Checkpoint
-from ..run.migration import Rules
-from ..run.plan import Function
 from ..run.ranks import Ranks
 from ..run.runner import Progress, Runner
 from ..samplers import Sampler
@@ -19,7 +20,6 @@ from ..support.checks import Array
 from .data import Data
 from .request import Request
 from .result import Result
-from .settings import Settings
 from .tiles import Scene
 
 

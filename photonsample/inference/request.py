@@ -7,20 +7,21 @@ from typing import Any
 from torch import Tensor
 
 from .. import samplers
+from ..compat.checkpoints import Rules
 from ..likelihoods import Likelihood, rough
-from ..priors import Learned, Prior
+from ..methods.auto import candidates, extra_memory
+from ..methods.recorder import Extras, evaluate
+from ..methods.registry import method_for
+from ..methods.settings import Settings
+from ..posterior import Posterior
+from ..priors import Prior
 from ..run.checkpoint import Checkpoint
-from ..run.migration import Rules
-from ..run.plan import Extras
 from ..run.ranks import Ranks
-from ..run.recorder import evaluate
 from ..samplers import Sampler
 from ..stats.apertures import Apertures, Groups
 from ..support import checks, memory
 from ..support.checks import Array
-from .choose import LEARNED_BUDGET, candidates, extra_memory
 from .data import Data
-from .settings import Settings
 
 
 @dataclass
@@ -78,19 +79,17 @@ class Request:
         if chains % sharing:
             raise ValueError(f"chains must be a multiple of the {sharing} processes, not {chains}.")
         size = data.pixels(), chains // sharing, self.samples, memory.free_on(data.device)
-        # "auto" only considers the learned prior if there is time and memory for it.
-        roomy = self.gradients is None or self.gradients >= LEARNED_BUDGET * chains
-        roomy &= memory.fits(*size, Learned.extra_memory)
+        roomy = memory.fits(*size, extra_memory("auto", None))  # for the network, in "auto"
+        roomy &= self.gradients is None or self.gradients >= rules.network_budget * chains
         extras, start = self._extras(data, first), _image(self.start, "start", first)
         priors = candidates(self.prior, self.spacing, self.asked, first, roomy, data.movie, rules)
         settings = Settings(
             priors, self.asked, self.gradients, chains, start, extras, data.movie, rules
         )
-        if self.gradients is not None and self.gradients < settings.fewest_gradients():
-            raise ValueError(
-                f"gradients={self.gradients} is too few: {chains} {self.method.name} chain(s) need "
-                f"at least {settings.fewest_gradients()}, and thousands to converge."
-            )
+        for prior in priors:
+            posterior = Posterior(first, prior)
+            if prior is priors[0] or self.asked:
+                method_for(prior, self.asked).check(posterior, settings)
         memory.require(*size, self.method.extra_memory + max(one.extra_memory for one in priors))
         return settings
 

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..run.plan import Function
-from ..run.recorder import evaluate
+from ..compat.results import method_of
+from ..methods.recorder import Function, evaluate
 from ..stats import intervals
 from ..stats.trace import Estimate
 from ..support import archive, checks
 from ..support.archive import FilePath, Tree
 from ..support.records import to_tree
 
-FORMAT_VERSION = 2  # version 1 had no photometry
+FORMAT_VERSION = 3  # version 2 had no method or axes, and version 1 no photometry either
 
 
 def checked_level(level: float) -> float:
@@ -28,7 +28,7 @@ def checked_level(level: float) -> float:
 class Result:
     """A posterior's summary. docs/api.md describes each field.
 
-    For a stack of frames, `prior` and `weight` are lists with one entry a frame.
+    For a stack of frames, `prior`, `method` and `weight` are lists with one entry a frame.
     """
 
     mean: Tensor
@@ -49,7 +49,11 @@ class Result:
     samples: Tensor | None = None
     analysis: Tree | None = None
     photometry: Tree = field(default_factory=dict)
+    method: Any = None
     _writes: bool = field(default=True, init=False)  # false on all processes of a run but the first
+
+    def __post_init__(self) -> None:
+        self.method = self.method or method_of(self.details)
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Each pixel's central credible interval, as (low, high)."""

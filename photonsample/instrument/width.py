@@ -9,9 +9,11 @@ import torch
 
 from ..likelihoods import Likelihood, cutting, rough
 from ..likelihoods.pooling import box_sum
+from ..methods.chain.driver import sampled
+from ..methods.chain.plan import Plan
+from ..methods.recorder import Extras
 from ..operators import Blur
 from ..posterior import Posterior, placed
-from ..run.plan import Extras, Plan
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
@@ -65,7 +67,7 @@ class _Profile:
                 plan = Plan(800, "score", True, Extras(samples=held.scoring_samples))
                 chain = Kinetic().start(posterior, 1, last.u if last else None)
                 try:
-                    last = self.runner.sample(f"width {fold}", chain, plan)
+                    last = sampled(f"width {fold}", chain, plan, self.runner)
                     deviance = self._blurred(held, sigmas).held_out_deviance(
                         last.mean, last.samples
                     )

@@ -67,6 +67,7 @@ class ForNoisyStates:
 class ForTheRun:
     """Used to plan and to watch a run."""
 
+    offers = "gradient"  # what a method can get from it, which decides the method
     fusable = False  # whether torch.compile is known to trace it
     traceable = True  # whether that is worth trying on request
     friction = 0.04  # per step of the kinetic sampler

@@ -86,8 +86,8 @@ def _sections(values: np.ndarray, point: Sequence[float]) -> list[np.ndarray]:
 def effort(result: Result) -> str:
     """What a run spent, in words."""
     runs = result.details.get("frames", [result.details])
-    looped = all(one.get("sampler", {}).get("name") == "loop" and not one["scores"] for one in runs)
-    return f"{result.gradients:,} {'rounds' if looped else 'gradients'}"
+    rounds = set(np.ravel(result.method)) == {"unrolled"} and not any(r["scores"] for r in runs)
+    return f"{result.gradients:,} {'rounds' if rounds else 'gradients'}"
 
 
 def _outline(axes: Any, regions: Regions, shape: tuple[int, ...], depth: int) -> None:

@@ -1,1 +1,1 @@
-"""The one loop that drives every sampler, and what surrounds it."""
+"""What surrounds a job: its seed, processes, checkpoint and progress bar."""

@@ -15,12 +15,12 @@ import filelock
 import torch
 from torch import Tensor
 
+from ..compat.checkpoints import flags_for, migrate
 from ..support import archive, checks
 from ..support.archive import FilePath, Tree
-from .migration import flags_for, migrate
 from .ranks import Ranks
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Stopped(KeyboardInterrupt):

@@ -10,13 +10,9 @@ from functools import partial
 import numpy as np
 import torch
 
-from ..samplers import Sampler
 from ..support import archive, checks
 from ..support.records import Record, from_tree, to_tree
 from .checkpoint import Checkpoint
-from .loop import Run
-from .outcome import Sampled, Warmed
-from .plan import Plan
 from .progress import Bar
 from .ranks import Ranks
 
@@ -139,30 +135,3 @@ class Runner:
         for part in self.ranks.gather(outcomes, self.device):
             outcomes |= part
         return [from_tree(kind, outcomes[str(index)]) for index in range(len(names))]
-
-    def warm(self, name: str, chain: Sampler, plan: Plan) -> Warmed:
-        """Run chains to the end of their warm-up, or go on with them from the checkpoint."""
-        return self.once(name, Warmed, lambda: self._run(name, chain, plan).warmed())
-
-    def sample(self, name: str, chain: Sampler, plan: Plan) -> Sampled:
-        """The same, to the end of their sampling."""
-        return self.once(name, Sampled, lambda: self._run(name, chain, plan).sampled())
-
-    def _run(self, name: str, chain: Sampler, plan: Plan) -> Run:
-        run = Run(chain, plan, self.generator(name), self.ranks)
-        checkpoint, stage, name = self.checkpoint, name, self.prefix + name
-        if checkpoint:
-            if name in checkpoint.content["running"]:
-                run.restore(archive.moved(checkpoint.content["running"].pop(name), self.device))
-            if self.ranks.mean(torch.tensor(run.steps, dtype=torch.float64)) != run.steps:
-                raise ValueError(
-                    "The processes' checkpoints are from different moments of the run."
-                )
-        total = run.budget * run.chains
-        while not run.done:
-            run.block(self.compile)
-            self.tell(stage, run.used * run.chains, total, run.share_done())
-            if checkpoint and checkpoint.wanted(self.ranks):
-                checkpoint.save({name: run.state()})
-                checkpoint.stop_if_asked()
-        return run

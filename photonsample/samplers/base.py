@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ..posterior import Posterior
-from ..priors import Learned
 from ..support import checks
 from ..support.archive import Stateful
 from ..support.copies import clone
@@ -24,6 +23,7 @@ class Sampler(nn.Module, Stateful):
     """
 
     name: str
+    takes: tuple[str, ...] = ("gradient",)  # what the prior must offer
     cost = 1  # gradients per step
     setup = 0  # gradients before the first step
     noises = 1  # images of noise per step
@@ -43,9 +43,9 @@ class Sampler(nn.Module, Stateful):
 
     def check(self, posterior: Posterior) -> None:
         """Refuse a posterior that this sampler cannot work on."""
-        if isinstance(posterior.prior, Learned):
+        if posterior.prior.offers not in self.takes:
             raise ValueError(
-                f'The prior "learned" runs by itself, so {self.name} cannot run it. '
+                f'The prior "{posterior.prior.name}" runs by itself, so {self.name} cannot run it. '
                 'Leave sampler="auto", or use the prior "pnp" or "auto-tv".'
             )
 
@@ -59,6 +59,9 @@ class Sampler(nn.Module, Stateful):
         chain.register_buffer("u", posterior.likelihood.counts.new_empty(shape).copy_(first))
         chain.prepare()
         return chain
+
+    def pin(self, posterior: Posterior) -> None:
+        """Fix in its prior whatever all the tiles of an image must share."""
 
     def prepare(self) -> None:
         """Work out the constants, and make the rest of the state."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..likelihoods import Geometric, Likelihood
+from ..numerics.iteration import chebyshev
+from ..numerics.smoothing import smooth, smooth_along, taps
 from ..operators import Blur
-from ..priors.loop.smoothing import smooth, smooth_along, taps
-from ..priors.loop.update import chebyshev
 from ..support.archive import Tree
 from ..support.copies import clone
 from .apertures import Apertures

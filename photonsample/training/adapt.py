@@ -16,9 +16,9 @@ from .. import io
 from ..inference.frames import as_frames
 from ..likelihoods import Camera, Likelihood, Poisson
 from ..priors import Learned, weights
-from ..priors.learned.network import load_network
+from ..priors.learned.loading import load_network
+from ..priors.learned.network import LoopNetwork
 from ..priors.learned.prior import FILES
-from ..priors.loop.network import LoopNetwork
 from ..run.progress import Bar
 from ..support import checks
 from ..support.archive import FilePath

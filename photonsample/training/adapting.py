@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..likelihoods import Camera, Likelihood, Poisson
 from ..likelihoods.poisson import thinned
+from ..methods.unrolled.problem import Problem, total
+from ..methods.unrolled.rounds import State
+from ..methods.unrolled.solution import Solution
 from ..operators import Identity
-from ..priors.loop.network import Belief, LoopNetwork
-from ..priors.loop.problem import Problem, total
-from ..priors.loop.rounds import State
-from ..priors.loop.solution import Solution
+from ..priors.learned.network import Belief, LoopNetwork
 from . import losses
 from .course import KINDS, LIVE, Course
 from .detectors import of_counts

@@ -9,9 +9,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ..methods.unrolled.rounds import State, advance, rounds_for
 from ..operators import Operator
-from ..priors.loop.network import LoopNetwork
-from ..priors.loop.rounds import State, advance, rounds_for
+from ..priors.learned.network import LoopNetwork
 from . import losses, optics
 from .detectors import Example, observe
 from .scenes import Scenes

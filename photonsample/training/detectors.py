@@ -9,10 +9,10 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
+from ..methods.unrolled.problem import Problem, total
+from ..methods.unrolled.rounds import State
 from ..operators import Identity, Operator
-from ..priors.loop.network import Belief
-from ..priors.loop.problem import Problem, total
-from ..priors.loop.rounds import State
+from ..priors.learned.network import Belief
 from . import losses
 from .layers import spread
 

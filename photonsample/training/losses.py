@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..priors.loop import update
-from ..priors.loop.network import Belief
-from ..priors.loop.problem import Problem
-from ..priors.loop.smoothing import SCALES, smooth
+from ..methods.unrolled import update
+from ..methods.unrolled.problem import Problem
+from ..numerics.smoothing import SCALES, smooth
+from ..priors.learned.network import Belief
 
 COVERAGE = 0.9
 STDS = 1.645  # half the width of an interval with that coverage

@@ -7,16 +7,15 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ..methods.unrolled.movie import lending
+from ..methods.unrolled.movie.mending import Evidence
+from ..methods.unrolled.movie.network import MovieNetwork
+from ..methods.unrolled.movie.pooling import Frames
+from ..methods.unrolled.solution import Solution
+from ..numerics.smoothing import SCALES, noise_gain, smooth, smooth_along
 from ..priors import weights
-from ..priors.learned.evaluation import ready
-from ..priors.learned.network import load_network
+from ..priors.learned.loading import load_network, ready
 from ..priors.learned.prior import FILES
-from ..priors.loop.smoothing import SCALES, noise_gain, smooth, smooth_along
-from ..priors.loop.solution import Solution
-from ..priors.movie import lending
-from ..priors.movie.mending import Evidence
-from ..priors.movie.network import MovieNetwork
-from ..priors.movie.pooling import Frames
 from . import losses, movies, optics
 from .course import Kind
 from .detectors import Example, observe

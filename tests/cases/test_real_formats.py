@@ -372,7 +372,7 @@ print(engines.call_count, bool(result.mean.isfinite().all()))
 
 def test_bfloat16_is_judged_on_the_gpu_that_holds_the_data(monkeypatch):
     """The current GPU has it, and the second one does not."""
-    from photonsample.priors.learned.evaluation import has_bfloat16
+    from photonsample.priors.learned.loading import has_bfloat16
 
     current = [0]
 

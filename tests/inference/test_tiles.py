@@ -7,7 +7,7 @@ from problems import counted, filaments, gaussian, loud, quiet, same
 
 import photonsample as ps
 from photonsample.inference.tiles import Scene, Tiling, layout, solving
-from photonsample.run.loop import Run
+from photonsample.methods.chain.driver import Run
 from photonsample.support import memory
 from photonsample.support.windows import places
 

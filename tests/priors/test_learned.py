@@ -9,14 +9,15 @@ from safetensors.torch import save_file
 from scipy import ndimage
 
 import photonsample as ps
+from photonsample.compat.denoiser import PoissonNetwork
+from photonsample.methods.unrolled import update
+from photonsample.methods.unrolled.movie.network import FILE
+from photonsample.methods.unrolled.problem import Problem
+from photonsample.methods.unrolled.rounds import State, advance
+from photonsample.numerics import smoothing
 from photonsample.priors import weights
-from photonsample.priors.learned import evaluation
-from photonsample.priors.learned.network import PoissonNetwork
+from photonsample.priors.learned import loading, network
 from photonsample.priors.learned.prior import FILES
-from photonsample.priors.loop import network, smoothing, update
-from photonsample.priors.loop.problem import Problem
-from photonsample.priors.loop.rounds import State, advance
-from photonsample.priors.movie.network import FILE
 from photonsample.report import rivals
 
 
@@ -59,7 +60,7 @@ def test_parts_of_a_large_image_join_without_a_seam(monkeypatch):
 def test_float32_agrees_with_bfloat16(shape, monkeypatch):
     counts, found = ps.Poisson.simulate(3 * filaments(shape), seed=0), []
     for half in (False, True):
-        monkeypatch.setattr(evaluation, "has_bfloat16", lambda device, half=half: half)
+        monkeypatch.setattr(loading, "has_bfloat16", lambda device, half=half: half)
         found.append(solved(counts, ps.Learned(weights.shipped(FILES[len(shape)]))))
     assert 0 < ((found[1].mean - found[0].mean) / found[0].std).square().mean().sqrt() < 0.05
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from problems import filaments
 from scipy import ndimage
 
-from photonsample.priors.movie import motion, network
-from photonsample.priors.movie.pooling import REACH, Frames, Pool
+from photonsample.methods.unrolled.movie import motion, network
+from photonsample.methods.unrolled.movie.pooling import REACH, Frames, Pool
 
 SCENE, WHITE = ndimage.gaussian_filter(filaments((96, 96)), 0.8) + 0.3, torch.zeros(1, 2)
 GATES = network.shipped(torch.device("cpu")).gates

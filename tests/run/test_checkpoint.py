@@ -9,8 +9,8 @@ import torch
 from problems import DATA, counted, quiet, same, scene
 
 import photonsample as ps
+from photonsample.methods.chain.driver import Run
 from photonsample.run.checkpoint import Checkpoint
-from photonsample.run.loop import Run
 
 
 class Crash(Exception):

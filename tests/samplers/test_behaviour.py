@@ -5,10 +5,9 @@ from operator_examples import EVERY, SHAPE
 from problems import MODELS, counted, quiet, scene, small
 
 import photonsample as ps
+from photonsample.methods.recorder import Extras, Recorder
 from photonsample.priors import PRIORS
-from photonsample.run.plan import Extras
 from photonsample.run.ranks import Ranks
-from photonsample.run.recorder import Recorder
 from photonsample.samplers import SAMPLERS
 from photonsample.samplers.noise import fill_cheaply
 

@@ -7,7 +7,7 @@ from problems import DEVICES, quiet
 from scipy import stats
 
 import photonsample as ps
-from photonsample.samplers import Split
+from photonsample.methods.unrolled.split import Split
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not fit")  # all rows are the same
 SHAPE, RATE = 6.0, 2.0  # of the Gamma law, so a pixel has a mean of 3

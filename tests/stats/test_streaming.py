@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from photonsample.run.recorder import verdict
+from photonsample.methods.recorder import verdict
 from photonsample.stats import intervals
 from photonsample.stats.analysis import Analysis
 from photonsample.stats.moments import Batches, Moments

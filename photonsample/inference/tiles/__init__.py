@@ -1,6 +1,6 @@
 """Reconstructing an image that does not fit in memory, in overlapping tiles."""
 
-from ..scene import InMemory, Scene
+from ...methods.scene import InMemory, Scene
 from .layout import Tiling, window_of
 from .solving import sample_of, solve_in_tiles
 

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from ...methods.scene import Scene
 from ...support.windows import Window
-from ..scene import Scene
 
 # By the number of axes, in pixels.
 HALO = {1: 96, 2: 36, 3: 12}  # how far a prior's influence reaches; the PSF's comes on top

@@ -13,24 +13,25 @@ import numpy as np
 import torch
 
 from ...likelihoods import Likelihood
+from ...methods import pacing
+from ...methods.auto import choose
+from ...methods.chain.method import Chain, find_weight
+from ...methods.pilots import sparing_threads
+from ...methods.recorder import Extras, Function
+from ...methods.registry import method_for
+from ...methods.scene import Scene
+from ...methods.settings import Settings, Surroundings
+from ...methods.unrolled.movie.pooling import REACH
 from ...posterior import Posterior, placed
-from ...priors import Learned
-from ...priors.movie.pooling import REACH
-from ...run.plan import Function
 from ...run.runner import Runner
-from ...samplers import Split
+from ...samplers import Kinetic
 from ...stats import fit
 from ...support import archive, memory
 from ...support.archive import Tree
 from ...support.records import from_tree, to_tree
-from .. import looping, movie
-from ..choose import Choice, choose
 from ..frames import stacked_photometry, stacked_traces
-from ..pilots import sparing_threads
+from ..judge import solve
 from ..result import Result
-from ..scene import Scene
-from ..settings import Settings, Surroundings
-from ..stages import find_weight, solve
 from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_photometry, joined_traces
 from .layout import Tile, Tiling
 
@@ -63,35 +64,26 @@ def sample_of(scene: Scene, tiling: Tiling, index: int, device: torch.device) ->
 
 def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
     with sparing_threads(sample, settings.priors):
-        step = movie.find_step(sample, settings, runner)
-        settings = movie.with_step(settings, step)
-        choice = (
-            choose(sample, settings, runner)
-            if len(settings.priors) > 1
-            else Choice(Posterior(sample, settings.priors[0]))
-        )
-        posterior, settled, spent = choice.posterior, True, choice.spent
-        if posterior.prior.given_weight is None:
-            found = find_weight(posterior, runner, 1, choice.u, settings.budget(posterior, 0))
+        step = pacing.find_step(sample, settings, runner)
+        settings = pacing.with_step(settings, step)
+        plain = replace(settings, extras=Extras())
+        start = choose(sample, plain, runner)[0]
+        prior, settled, spent = start.posterior.prior, True, start.spent
+        if prior.given_weight is None:
+            budget = Chain(settings.asked or Kinetic()).budget(prior, settings)
+            found = find_weight(start.posterior, runner, 1, start.u, budget)
             settled, spent = found.settled, spent + found.gradients
-    names = [prior.name for prior in settings.priors]
-    scores = {name: to_tree(standing) for name, standing in choice.scores.items()}
-    index, weight = names.index(posterior.prior.name), float(posterior.prior.weight)
-    return Shared(index, weight, settled, spent, scores, step)
+    index = [one.name for one in settings.priors].index(prior.name)
+    return Shared(index, float(prior.weight), settled, spent, start.scores, step)
 
 
 def _tile_settings(sample: Likelihood, shared: Shared, settings: Settings) -> Settings:
     """With the prior as it was fitted to the sample, and the whole budget for each tile."""
-    posterior = Posterior(sample, movie.with_step(settings, shared.step).priors[shared.prior])
+    posterior = Posterior(sample, pacing.with_step(settings, shared.step).priors[shared.prior])
     prior = posterior.prior
     prior.given_weight = shared.weight
     prior.weight.fill_(shared.weight)
-    if looping.serves(prior):
-        return replace(settings, priors=[prior], gradients=None)
-    if isinstance(prior, Learned):
-        prior.exposure = Split().start(posterior).exposure
-    gradients = settings.gradients and settings.budget(posterior, 0) * settings.chains
-    return replace(settings, priors=[prior], gradients=gradients)
+    return method_for(prior, settings.asked).for_tiles(posterior, settings)
 
 
 class _Job:
@@ -176,7 +168,7 @@ def solve_in_tiles(
     scene: Scene, tiling: Tiling, settings: Settings, runner: Runner, framed: bool
 ) -> Result:
     """One result for all of the scene, with a first axis of frames if `framed`."""
-    tiling = replace(tiling, lent=settings.movie and looping.serves(settings.priors[0]))
+    tiling = replace(tiling, lent=settings.movie and method_for(settings.priors[0]).pools_frames)
     tiles = tiling.tiles(scene)
     with _folder(scene, runner) as folder:
         needed, room = DISK * scene.count * math.prod(scene.shape), shutil.disk_usage(folder).free

@@ -1,96 +1,138 @@
-"""Reading weights, and the plain Poisson denoiser that those of the first kind belong to."""
+"""The loop's network: from a view of the image and the data, to a belief about the image."""
 
-import os
+import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .. import weights
-from ..loop.network import ORDERS, WIDTHS, LoopNetwork
-from ..loop.problem import total
-from ..loop.smoothing import SCALES, noise_gain, smooth
-from ..unet import CONVOLUTIONS, Level, Unfold, cropped, even, fold
+from ...numerics import turns
+from ...numerics.smoothing import SCALES, noise_gain
+from ...numerics.unet import CONVOLUTIONS, ORDERS, WIDTHS, Level, Unfold, cropped, even, fold
+from ...support import threads
+from ...support.pieces import piecewise
 
-FEATURES = 8
+WAVES = (0.08, 0.22, 0.6)  # of the Nyquist frequency
+FEATURES = 16
+FINE, COARSE = 12, 9  # outputs for each pixel, and for each block of two pixels a side
+MOST_PIXELS = 2**20  # in one pass, which bounds its memory
+HALO = {2: 32, 3: 8}  # how far the parts of a larger image overlap, in blocks
+
+
+class View(NamedTuple):
+    """All but `exposure` are in photons. Each map is shaped (batch, *image)."""
+
+    features: list[Tensor]  # which the network takes away, to free their memory
+    copies: list[Tensor]  # what the network's mean is a blend of
+    exposure: Tensor  # photons for each unit of the image
+    hidden: Tensor  # the background that would be as noisy as all but the image's photons
+    contrast: Tensor  # how much the image varies about each pixel, as a share of itself
 
 
 class Belief(NamedTuple):
-    """The posterior of an image, given counts. Each map is shaped (batch, *image).
-
-    `shares` has a further second axis. It splits the variance among fields of noise that are
-    smooth on each of `SCALES`. With one share, pixels are independent.
-    """
+    """A mean in the image's units, and what the network says of the errors about it."""
 
     mean: Tensor
-    variance: Tensor
-    shares: Tensor
+    view: View
+    fine: Tensor
+    coarse: Tensor
+
+    def _noise(self, x: Tensor) -> Tensor:
+        """The relative error that one pixel's own photons would leave."""
+        photons = x.detach() * self.view.exposure
+        return (photons.square() / (photons + self.view.hidden + 1e-20) + 1).rsqrt()
+
+    def _at_pixels(self, coarse: Tensor) -> Tensor:
+        return cropped(functional.interpolate(coarse, scale_factor=2), self.fine)
+
+    def sizes(self) -> list[Tensor]:
+        """The std, on each of `update.SCALES`, of the error that the data may correct."""
+        noise, mean = self._noise(self.mean), self.mean.detach()
+        small, large = (self.fine[:, 10:12].clamp(-8, 6) - 1).exp().unbind(1)
+        wide = self._at_pixels((self.coarse[:, 5:7].clamp(-8, 6) - 2.5).exp())
+        white = mean * (noise * small + 0.2 * self.view.contrast * large)
+        return [white, *(wide * (mean * noise)[:, None]).unbind(1)]
+
+    def std(self, x: Tensor) -> Tensor:
+        """Of each pixel, once the data has updated the mean to x."""
+        return (self.fine[:, 6] - 1).clamp(-7, 6).exp() * self._noise(x) * x.detach()
+
+    def spread(self, x: Tensor) -> list[Tensor]:
+        """The std, on each of `SCALES`, of the fields that samples are made from."""
+        logs = self.coarse[:, :5].log_softmax(1) / 2 + self.coarse[:, 7:8].clamp(-3, 3)
+        return list((self._at_pixels(logs.exp()) * self.std(x).detach()[:, None]).unbind(1))
 
 
-class PoissonNetwork(nn.Module):
-    """From counts n ~ Poisson(x), shaped (batch, *image), to the posterior of x given n.
+def positive(x: Tensor, width: Tensor) -> Tensor:
+    """x where it is well above `width`, and a tail that stays above zero where it is not."""
+    larger = (x.abs() + (x.square() + width.square()).sqrt()) / 2
+    return larger.where(x > 0, width.square() / 4 / larger)
 
-    The mean is a blend of the counts and of smoothed copies, times a correction of about the size
-    of the photon noise. It is therefore positive, and sensible far outside the training range.
+
+class LoopNetwork(nn.Module):
+    """A residual U-Net, which all rounds share.
+
+    Its mean is a blend of the view's copies, times a correction of about the size of their noise.
+    It is therefore sensible far outside the range of the training.
     """
 
     def __init__(self, axes: int = 2) -> None:
         super().__init__()
-        self.axes, self.scales = axes, SCALES[axes]
-        widths, block, count = WIDTHS[axes], 2**axes, len(self.scales)
+        self.axes, widths, block = axes, WIDTHS[axes], 2**axes
         self.head = CONVOLUTIONS[axes](FEATURES * block, widths[0], 1)
+        self.traits = nn.Linear(axes * (len(WAVES) + 1) + 1, widths[0], bias=False)
         self.body = Level(*widths, axes=axes, deep=True)
-        self.tail = CONVOLUTIONS[axes](widths[0], (count + 2) * block + count, 1)
+        self.tail = CONVOLUTIONS[axes](widths[0], FINE * block + COARSE, 1)
         self.unfold = Unfold()
 
-    def _features(self, copies: list[Tensor]) -> Tensor:
-        """Differences between scales in units of their noise, and a few measures of brightness."""
-        gains = [noise_gain(self.axes, scale) for scale in self.scales]
-        roots = [(copy + 0.1 * gain).sqrt() for copy, gain in zip(copies, gains, strict=True)]
-        features = []
-        for fine, coarse, gain in zip(roots, roots[1:], gains, strict=False):
-            change = (fine - coarse) * gain**-0.5
-            features.append((change.abs() + 1).log().copysign(change) * 2)
-        features += [roots[k].log() * 0.5 for k in (0, 1, 2, 4)]
-        return torch.stack([feature.to(self.head.weight.dtype) for feature in features], 1)
+    def _convolve(self, hidden: Tensor, bias: Tensor) -> Tensor:
+        """Halve the longest axis until a part is small enough."""
+        size, axis = max((hidden.shape[axis], axis) for axis in range(-self.axes, 0))
+        half, halo = math.ceil(size / 16) * 8, HALO[self.axes]
+        if hidden[0, 0].numel() * 2**self.axes <= MOST_PIXELS or size < 4 * halo:
+            hidden = hidden.contiguous(memory_format=ORDERS[self.axes])
+            return self.tail(self.body(self.head(hidden).add_(bias))).contiguous()
+        low = self._convolve(hidden.narrow(axis, 0, half + halo), bias)
+        high = self._convolve(hidden.narrow(axis, half - halo, size - half + halo), bias)
+        return torch.cat([low.narrow(axis, 0, half), high.narrow(axis, halo, size - half)], axis)
 
-    def forward(self, counts: Tensor) -> Belief:
-        copies = [smooth(counts, scale, self.axes) for scale in self.scales]
-        features = self._features(copies)
-        hidden = fold(even(features)).contiguous(memory_format=ORDERS[self.axes])
-        outputs, count = self.tail(self.body(self.head(hidden))).contiguous(), len(copies)
-        fine = self.unfold(outputs[:, :-count].contiguous()).contiguous()
-        fine = cropped(fine, features).to(counts.dtype)
-        odds = fine[:, :count].clamp(-30, 30).exp()
-        blend = (odds * torch.stack(copies, 1)).sum(1) / odds.sum(1)
-        blend = blend + 0.01 * noise_gain(self.axes, self.scales[-1])
-        mean = blend * (fine[:, count].clamp(-12, 12) * (1 + blend).rsqrt()).exp()
-        # With no preferred brightness, the total's mean is the total count.
-        mean = mean * ((total(counts, mean) + 0.5) / total(mean, mean))
-        known = mean.detach()
-        variance = (2 * fine[:, count + 1] - 2).clamp(-12, 8).exp() * known * known / (1 + known)
-        shares = outputs[:, -count:].to(counts.dtype).contiguous().softmax(1)
-        shares = cropped(functional.interpolate(shares, scale_factor=2), features)
-        return Belief(mean, variance.minimum(known + 5), shares)
+    def _outputs(self, view: View, traits: Tensor, index: int) -> list[Tensor]:
+        """Each round sees the image turned another way, so that together they average over that."""
+        turn, dtype, like = turns.ORDER[index % 8], self.head.weight.dtype, view.exposure
+        if turn & 4:
+            traits = torch.cat([traits[:, :-2], traits[:, -2:].flip(1)], 1)
+        traits = torch.cat([1 - traits[..., :-1], traits[..., -1:]], -1).flatten(1)
+        traits = functional.pad(traits, (0, 1), value=index / (index + 1))
+        bias = self.traits(traits.to(dtype)).view(len(traits), -1, *[1] * self.axes)
 
+        def of_some(at: slice) -> list[Tensor]:
+            x = torch.stack([one[at].to(dtype) for one in view.features], 1)
+            if at.stop == len(like):
+                view.features.clear()
+            x = fold(turns.turned(even(x), turn))
+            x = threads.shared(partial(self._convolve, bias=bias[at] if len(bias) > 1 else bias), x)
+            coarse = turns.unturned(x[:, -COARSE:].clone(), turn).contiguous().to(like)
+            x = self.unfold(x[:, :-COARSE].contiguous())
+            x = cropped(turns.unturned(x, turn), like[:, None])
+            return [x.contiguous().to(like), coarse]
 
-def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
-    """Whichever the file holds, for images or for volumes."""
-    from safetensors import SafetensorError, safe_open
+        return piecewise(of_some, like)
 
-    try:
-        with safe_open(path, "pt") as file:
-            shape, names = file.get_slice("head.weight").get_shape(), file.keys()
-        axes = len(shape) - 2
-        looped = "traits.weight" in names
-        network: LoopNetwork | PoissonNetwork = weights.load(
-            lambda: LoopNetwork(axes) if looped else PoissonNetwork(axes), path
+    def forward(self, view: View, traits: Tensor, index: int) -> Belief:
+        """For round number `index`, counting from 0. `traits` are the `Problem`'s."""
+        fine, coarse = self._outputs(view, traits, index)
+        odds = torch.cat([fine[:, :5], fine[:, 7:9]], 1).clamp(-30, 30).exp()
+        blend = sum(
+            odd * copy for odd, copy in zip(odds.unbind(1), view.copies, strict=True)
+        ) / odds.sum(1)
+        whole = (blend + view.hidden).clamp_min(0)
+        change = fine[:, 5] * (1 + whole).rsqrt() + fine[:, 9] * view.contrast
+        least = 0.01 * noise_gain(self.axes, SCALES[self.axes][-1])
+        belief = Belief(blend, view, fine, coarse)
+        width = belief._at_pixels((coarse[:, 8:].clamp(-6, 4) - 3).exp())[:, 0]
+        photons = positive(
+            blend + whole * change.clamp(-8, 8).expm1(), width * view.hidden.sqrt() + least
         )
-    except (SafetensorError, RuntimeError, KeyError) as error:
-        cause = str(error).splitlines()[0].rstrip(":.")
-        raise ValueError(
-            f"{path} does not hold a network for the learned prior: {cause}."
-        ) from None
-    network.to(memory_format=ORDERS[axes])
-    return network
+        return belief._replace(mean=(photons + least) / view.exposure)

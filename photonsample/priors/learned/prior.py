@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...compat.denoiser import PoissonNetwork
 from ...likelihoods import Likelihood
+from ...numerics import turns
 from ...support import checks
-from .. import turns, weights
+from .. import weights
 from ..base import Prior
 from ..foreign import evaluating, weights_of
-from ..loop.network import LoopNetwork
-from .evaluation import ready
-from .network import Belief, PoissonNetwork, load_network
+from .loading import load_network, ready
+from .network import LoopNetwork
 
 FILES = {2: "learned-image.safetensors", 3: "learned-volume.safetensors"}
 Network = Callable[..., Any]
@@ -65,6 +66,10 @@ class Learned(Prior):
     def looped(self) -> bool:
         """Whether the network runs in the trained loop. Any other runs in a chain."""
         return self.held is None or isinstance(self.held[0], LoopNetwork)
+
+    @property
+    def offers(self) -> str:  # type: ignore[override]
+        return "unrolled" if self.looped else "belief"
 
     @staticmethod
     def suits(shape: tuple[int, ...], timed: bool = False) -> bool:
@@ -128,12 +133,15 @@ class Learned(Prior):
         return copies[device]
 
     @torch.no_grad()
-    def believe(self, counts: Tensor, turn: int) -> Belief:
-        """What a Poisson denoiser says of counts (batch, *image), in one of eight `turns`."""
+    def believe(self, counts: Tensor, turn: int) -> list[Tensor]:
+        """What a Poisson denoiser says of counts (batch, *image), in one of eight `turns`.
+
+        That is a mean, a variance, and along a second axis its shares on each scale of smoothing.
+        """
         network = self.network_on(counts.device)
         if isinstance(network, PoissonNetwork):
             belief = network(turns.turned(counts, turn).contiguous())
-            return Belief(*(turns.unturned(part, turn).contiguous() for part in belief))
+            return [turns.unturned(part, turn).contiguous() for part in belief]
         dtype = next((t.dtype for t in weights_of(network) if t.is_floating_point()), counts.dtype)
         with evaluating(network):
             output = network(counts[:, None].to(dtype, copy=True))
@@ -144,7 +152,7 @@ class Learned(Prior):
                 f"it returned {shapes} for counts of shape {(len(counts), 1, *counts.shape[1:])}"
             )
         mean, variance = (part[:, 0].detach().to(counts) for part in parts)
-        return Belief(mean, variance, torch.ones_like(counts[:, None]))
+        return [mean, variance, torch.ones_like(counts[:, None])]
 
     def gradient(self, u: Tensor) -> Tensor:
         raise ValueError('The prior "learned" has no gradient. Use ps.reconstruct, or "pnp".')

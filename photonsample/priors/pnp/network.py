@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...numerics.unet import Level
 from ...operators.boundary import extend
 from .. import weights
-from ..unet import Level
 
 WIDTHS = (32, 64, 96, 96)
 STRIDE = 2 ** len(WIDTHS)

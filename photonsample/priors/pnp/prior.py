@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...likelihoods import Likelihood, rough
+from ...numerics import turns
 from ...support import checks
-from .. import turns
 from ..base import Prior
 from ..foreign import Function
 from ..scales import SCALES

@@ -1,0 +1,1 @@
+"""All that only the programs, files and weights of earlier releases need."""

@@ -1,0 +1,1 @@
+"""The ways of inferring an image, and the choice among them."""

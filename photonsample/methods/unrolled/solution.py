@@ -1,0 +1,177 @@
+"""The loop's answer for one image: its mean, its error bars, and samples."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...numerics.smoothing import SCALES, noise_gain
+from ...priors.learned.network import Belief, LoopNetwork
+from . import update
+from .problem import TINY, Problem, total
+from .rounds import State, advance, rounds_for
+
+SETTLED = 1.5  # the RMS change in the last round, in stds, whether it drifts or oscillates
+# Real images have more grain than the training gives them. With this factor on the std, 90%
+# intervals hold the truth at 90% of the pixels of the real training images, at their full size.
+GRAIN = 1.15
+AVERAGED = 4  # rounds, and at most half of them
+REPAIRS = 3
+BATCH = 2**17  # pixels of samples that are drawn together
+
+
+def _is_bright(problem: Problem) -> bool:
+    """Whether the typical photon is in a bright pixel."""
+    signal = problem.signal(problem.start)
+    photons = problem.linearise(signal)[1] * signal.square()
+    return float(photons.square().sum()) > update.BRIGHT * float(photons.sum())
+
+
+class Solution:
+    """Runs the loop, for at most `most` rounds. `tell` gets the rounds done, and their number."""
+
+    def __init__(
+        self,
+        network: LoopNetwork,
+        problem: Problem,
+        most: int | None = None,
+        tell: Callable[[int, int], object] = lambda *_: None,
+    ) -> None:
+        self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
+        moved, last, belief = self._run(network, tell)
+        self.hidden, scales = belief.view.hidden / belief.view.exposure, SCALES[problem.axes]
+        mean, haze = self._fitted(last)
+        own, sizes = belief.std(mean), belief.spread(mean)
+        std = (GRAIN * own).hypot(haze)
+        self.change = float((moved / std).square().mean().sqrt())
+        if not problem.blurred:
+            mean, std = update.bounded(problem, mean, std)
+            mean = self._cleared(self._scaled(mean))[0]
+        factor = (std / own).clamp_max_(1)
+        self.covariance = update.Covariance([size.mul_(factor) for size in sizes], scales)
+        # Under other noise, no level is known better than the network's widest average shows it.
+        widest = noise_gain(problem.axes, scales[-1]) * self.hidden / belief.view.exposure
+        self.bend = std  # what samples are skewed by
+        self.revise(mean, std.hypot(widest.sqrt()))
+
+    def _run(
+        self, network: LoopNetwork, tell: Callable[[int, int], object]
+    ) -> tuple[Tensor, Tensor, Belief]:
+        """What the last round changed, the image, and the last belief."""
+        problem, state = self.problem, State(self.problem.start, self.problem.start)
+        if problem.blurred and _is_bright(problem):
+            problem.iterations *= 2
+        recent = deque([state.x], AVERAGED)
+        for done in range(1, self.rounds + 1):
+            belief = None  # the last round's maps would double the memory
+            state, belief = advance(network, problem, state)
+            recent.append(state.x)
+            tell(done, self.rounds)
+        assert belief
+        # Rounds see the image turned different ways, so their mean is better than any one of them.
+        count = min(AVERAGED, max(self.rounds // 2, 1))
+        return recent[-1] - recent[-2], torch.stack(list(recent)[-count:]).mean(0), belief
+
+    def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x, put right where the data knows better than the network, and the std of its haze."""
+        for _ in range(REPAIRS * self.problem.blurred):
+            if (repaired := update.repaired(self.problem, x)) is None:
+                break
+            x = repaired
+        x = self._cleared(self._scaled(x))[0]
+        return self._cleared(self._scaled(x))
+
+    def revise(self, mean: Tensor, std: Tensor) -> None:
+        """Take this mean and std, with all that follows from them."""
+        self.mean, self.std, signal = mean, std, self.problem.signal(mean)
+        self.pull = self.problem.linearise(signal)[1] * signal
+        self.precision = self.problem.total(self.pull * signal) + 1  # of the overall brightness
+
+    def for_movie(self, problem: Problem, mean: Tensor, lasting: Tensor, own: Tensor) -> None:
+        """From a solution for pooled frames, to one for the `problem` that they were pooled from.
+
+        One error, of std `lasting`, is shared by the frames of a pool. The other is each one's own.
+        """
+        signal = problem.signal(mean)
+        pooled = self.precision.sum() / ((problem.linearise(signal)[1] * signal.square()).sum() + 1)
+        span = round(float(pooled.clamp(1, len(mean))) / (2 * math.pi**0.5), 1)
+        factor, std = lasting / self.std, lasting.hypot(own)
+        self.covariance.prolong(factor, span)
+        self.covariance.fields += update.Covariance([own], SCALES[2][2:3]).fields
+        problem.iterations = self.problem.iterations
+        self.problem, self.bend = problem, (self.bend * factor).hypot(own)
+        self.revise(self._cleared(self._scaled(mean))[0], std)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        """With the overall brightness that the data asks for.
+
+        Over a million pixels, the network's least bias would be many stds of the total.
+        """
+        signal, sums = self.problem.signal(x), self.problem.total
+        score, information = self.problem.linearise(signal)
+        known = sums(information * signal.square())
+        own = known / sums(information * signal * (signal + self.problem.shift)).clamp_min(TINY)
+        # Jeffreys' half a photon keeps an empty image above zero. Other noise makes a step timid.
+        step = (sums(score * signal) + own / 2) / (known + 1 - own + 1e-3)
+        return x * (1 + step.clamp(-0.8, 20))
+
+    def _cleared(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """With as much light as the data has where other noise hides it, and the std of that.
+
+        The network cannot tell a faint haze there from none, but all their pixels together can.
+        """
+        problem, dark = self.problem, x * self.hidden / (x + self.hidden)
+        signal = problem.signal(x)
+        (score, information), level = problem.linearise(signal), signal + problem.shift
+        lack, noise = problem.total(score * level), problem.total(information * level.square())
+        reach = problem.total(information * level * problem.signal(dark))
+        gain = reach / (reach.square() + noise + TINY)
+        return x + dark * (lack * gain).clamp(-0.9, 2), dark * gain * noise.sqrt()
+
+    def samples(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """Independent ones. The prior has no say in their overall brightness."""
+        problem, x = self.problem, self.mean
+        most = 1 if problem.timed else max(BATCH // x.numel(), 1)
+        for size in [most] * (count // most) + [count % most] * bool(count % most):
+            error = update.errors(problem, x, self.covariance, size * len(x), generator)
+            drawn = update.skewed(x, error, self.bend)
+            if problem.iterations > Problem.iterations:  # such data would notice the bend
+                drawn = update.restored(problem, drawn, x + error, self.covariance)
+            noise = x.new_empty(size, *self.precision.shape[1:]).normal_(generator=generator)
+            change = problem.total(self.pull * problem.operator.forward(drawn - x))
+            surplus = (1 + change / self.precision).clamp_min(0.1)
+            drawn = drawn * ((noise * self.precision.rsqrt()).exp() / surplus)
+            yield from [drawn] if problem.timed else drawn
+
+    def covariance_of(self, weights: Tensor) -> Tensor:
+        """That of each pixel with a weighted sum, before the overall brightness is set free."""
+        return update.covariance_of(self.problem, self.mean, self.covariance, weights)
+
+    def freed(self, matrix: Tensor, sums: Callable[[Tensor], Tensor]) -> Tensor:
+        """The covariance matrix of some sums, from what it is before that."""
+        back = self.problem.operator.adjoint(self.pull)
+        linked = self.covariance_of(back)
+        share, cross = sums(self.mean) / float(self.precision), sums(linked)
+        whole = float(self.problem.total(back * linked).clamp_min(0) + self.precision)
+        return matrix - share.outer(cross) - cross.outer(share) + whole * share.outer(share)
+
+    def std_of(self, weights: Tensor) -> float:
+        """Of the sum with these weights, worked out with no sampling."""
+        problem, light = self.problem, self.problem.total(weights * self.mean)
+        signal = problem.signal(self.mean)
+        information, level = problem.linearise(signal)[1], signal + problem.shift
+        # If the data is evenly exposed, its own total gives the sum, and only its noise is left.
+        back = problem.operator.adjoint(information * level)
+        apart = problem.timed and signal.ndim == 3  # each frame has its own total
+        sums = partial(total, like=back) if apart else problem.total
+        seen = sums(back * self.mean)
+        share = (sums(weights * self.mean) / seen).where(seen > 0, 0)  # a frame may be dropped
+        variance = (share.square() * (sums(information * level.square()) + 1 / len(share))).sum()
+        if float(((weights - share * back) * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
+            rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
+            unsure = problem.total(rest * self.covariance_of(rest)).clamp_min(0)
+            variance = light.square() / self.precision + unsure
+        return float(variance.sqrt())

@@ -1,0 +1,1 @@
+"""Smoothing, iterations and the U-Net, which know nothing of photons."""
