@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from .instrument.psf import make_blur
     from .instrument.width import fit_blur
     from .io import read_image
-    from .likelihoods import Binomial, Camera, Geometric, Joint, Poisson, calibrate
+    from .likelihoods import Binomial, Camera, Geometric, Joint, Observed, Poisson, calibrate
     from .methods.pilots import compare
-    from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix, Resample
+    from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix, Operator, Resample
     from .posterior import Posterior
     from .priors import TV, Learned, PnP, Prior, SmoothTV, load_denoiser, register_prior
     from .report import Regions, plot_analysis, plot_summary
-    from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic
+    from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic, Sampler
     from .training.adapt import adapt
 
 # Names load on first use, so that the command line can answer --help without importing PyTorch.
@@ -27,24 +27,18 @@ _MODULES = {
     "instrument.psf": ["make_blur"],
     "instrument.width": ["fit_blur"],
     "io": ["read_image"],
-    "likelihoods": ["Binomial", "Camera", "Geometric", "Joint", "Poisson", "calibrate"],
-    "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix", "Resample"],
+    "likelihoods": ["Binomial", "Camera", "Geometric", "Joint", "Observed", "Poisson", "calibrate"],
+    "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix", "Operator", "Resample"],
     "posterior": ["Posterior"],
     "priors": ["TV", "Learned", "PnP", "Prior", "SmoothTV", "load_denoiser", "register_prior"],
     "inference.reconstruction": ["reconstruct"],
     "report": ["Regions", "plot_analysis", "plot_summary"],
     "inference.result": ["Result"],
-    "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic"],
+    "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic", "Sampler"],
     "methods.pilots": ["compare"],
     "training.adapt": ["adapt"],
 }
-__all__ = [
-    "MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "TV", "Bin", "Binomial", "Blur", "Camera",
-    "Exposure", "Geometric", "Joint", "Kinetic", "Learned", "Linear", "Mask", "Matrix", "PnP",
-    "Poisson", "Posterior", "Prior", "Regions", "Resample", "Result", "SmoothTV", "adapt",
-    "calibrate", "compare", "fit_blur", "load_denoiser", "make_blur", "map_estimate",
-    "plot_analysis", "plot_summary", "read_image", "reconstruct", "register_prior",
-]  # fmt: skip
+__all__ = sorted(name for names in _MODULES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

@@ -11,18 +11,21 @@ from .support.copies import clone
 
 
 def placed(likelihood: Likelihood, device: str | torch.device | None = None) -> Likelihood:
-    """A private copy of the likelihood, on `device` if one is given."""
+    """A private copy of the likelihood, on `device` if one is given, for the standard axes."""
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
             "likelihood must be Poisson(counts), Camera(readings), Binomial(detections, trials), "
             f"Geometric(waits) or a Joint of them, not a {type(likelihood).__name__}."
         )
-    return clone(likelihood) if device is None else clone(likelihood).to(checks.device(device))
+    twin = clone(likelihood)
+    twin.order = None
+    return twin if device is None else twin.to(checks.device(device))
 
 
 class Posterior(nn.Module):
     """The potential U(u) = f(image(u)) + g(u) on u ≥ 0, for u shaped (chains, *image).
 
+    The image's axes are in the order batch, channel, time, z, y, x.
     On the linear scale u is the image. It works on its own copies of both arguments, on the
     likelihood's device and in its dtype. A weight left to be estimated holds a first guess.
     """
@@ -34,7 +37,7 @@ class Posterior(nn.Module):
         self.prior.prepare(self.likelihood)
         self.prior.to(likelihood.counts)
         self.prior.weight = self.prior.weight.clone()  # its estimation changes it in place
-        self.scale = SCALES[self.prior.scale](likelihood.counts.new_tensor(likelihood.level))
+        self.scale = SCALES[self.prior.scale](self.likelihood.levels())
 
     def start(self, chains: int = 1) -> Tensor:
         """A smooth first guess of u."""
@@ -88,7 +91,7 @@ class Posterior(nn.Module):
         # On the other scales no bound holds everywhere, so search the images that matter:
         # flat ones, and one with the flux that the brightest region would have in one pixel.
         guess = rough.rough_image(likelihood)
-        levels = torch.logspace(-4, 0, 13).tolist()
+        levels = torch.logspace(-4, 0, 13, device="cpu").tolist()
         trials = [torch.full_like(guess, level * float(guess.max())) for level in levels]
         point = torch.zeros_like(guess)
         point.view(-1)[guess.argmax()] = 1

@@ -27,6 +27,9 @@ EXAMPLES = {
         ps.Mask(RNG.random(SHAPE) < 0.7) @ ps.Exposure(RNG.random(SHAPE)) @ ps.Blur(kernel(2, 3)),
         ps.Bin(3) @ ps.Blur(kernel(3, 3), "reflect"),
     ],
+    "Sum": [
+        ps.Blur(kernel(3, 3), "reflect") + ps.Exposure(RNG.random(SHAPE)) @ ps.Blur(kernel(2, 5))
+    ],
     "Blur": [
         ps.Blur(kernel(*size), boundary)
         for boundary in ("periodic", "reflect", "zero")

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 TEXTS = {str(page.relative_to(ROOT)): page.read_text(encoding="utf-8") for page in PAGES}
-for release in ("v1", "v2"):
+for release in ("v1", "v2", "v3"):
     _, *PARTS = re.split(
         r"\n## (.*)\n", (DATA / f"manual-{release}.md").read_text(encoding="utf-8")
     )
@@ -34,7 +34,7 @@ def blocks(text, language):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     warnings.filterwarnings("ignore", "The PSF's sigma is")  # which is that example's point
-    if page.startswith(("v1, ", "v2, ")):
+    if page.startswith(("v1, ", "v2, ", "v3, ")):
         warnings.simplefilter("ignore", UserWarning)
     counts = counted().counts.numpy()
     tifffile.imwrite("cells.tif", (2 * counts + 100).astype("u2"))

@@ -27,6 +27,7 @@ LAYERS = [
     "calibration",
     "operators",
     "numerics",
+    "space",
     "support",
 ]
 

@@ -56,6 +56,11 @@ class Backend:
         """Take one step, in place."""
         self.chain.take_step(generator)
 
+    def steps(self, count: int, generator: torch.Generator) -> None:
+        """Take several."""
+        for _ in range(count):
+            self.step(generator)
+
     def noise(self, generator: torch.Generator) -> Tensor:
         """The random numbers for one step."""
         return self.chain.noise(generator)

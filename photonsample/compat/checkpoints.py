@@ -1,5 +1,6 @@
 """All that older checkpoints need: today's format for their contents, and their jobs' rules."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ class Rules:
     handicaps: bool = True
     fewest_photons: int = 10  # for pilot runs
     network_budget: int = 0  # with fewer gradients a chain, "auto" left the network out
+    squeezes: bool = True  # whether a volume of one slice runs as an image
     added_floor: float = 0.0
     camera: Tree | None = None  # the calibration that its finished frames had
 
@@ -26,8 +28,9 @@ class Rules:
     def of(cls, content: Tree) -> "Rules":
         """From the contents of a checkpoint."""
         if content.get("first_release"):
-            return cls(("sqrt-tv", "tv", "log-tv"), False, 50, added_floor=0.01)
-        return cls(network_budget=content.get("network_budget", 0), camera=content.get("camera"))
+            return cls(("sqrt-tv", "tv", "log-tv"), False, 50, squeezes=False, added_floor=0.01)
+        third = content.get("third_release", False)  # or the second
+        return cls(network_budget=20_000 * third, squeezes=not third, camera=content.get("camera"))
 
     def applied(self, likelihood: Likelihood) -> Likelihood:
         """The likelihood as that release had it."""
@@ -87,11 +90,19 @@ def migrate(content: Tree, version: int) -> Tree:
                 "its unfinished run of the learned prior starts again. The rest is kept."
             )
     if version <= 3:
-        content["network_budget"], finished = 20_000, content["finished"]
+        content["third_release"], finished = True, content["finished"]
         for name in [
             k for k, one in finished.items() if one.get("sampler", {}).get("name") == "loop"
         ]:
             finished[name.removesuffix("sampling") + "unrolled"] = _unrolled(finished.pop(name))
+        for one in (one for one in finished.values() if "drift" in one):
+            one.update({key: [one[key]] for key in ("weight", "settled", "drift")})
+        job = json.loads(content["job"])
+        for settings in (
+            one for each in (job, *job.get("other frames", ())) for one in each["prior"]
+        ):
+            settings[0].pop("movie", None)
+        content["job"] = json.dumps(job)
     return content
 
 

@@ -24,3 +24,9 @@ def method_of(details: Tree) -> Any:
     if "frames" in details:
         return [method_of(one) for one in details["frames"]]
     return details.get("sampler", {}).get("name", "").replace("loop", "unrolled")
+
+
+def axes_of(details: Tree, count: int) -> str:
+    """The same for `Result.axes`."""
+    lead = "b" * ("frames" in details) + "t" * bool(details.get("movie"))
+    return lead + "zyx"[len(lead) - count :]

@@ -1,5 +1,6 @@
-"""What a call works on: one image, independent frames, or tiles of either."""
+"""What a call works on, and the pieces that it runs in: batches, single images or tiles."""
 
+import contextlib
 import json
 import math
 from collections.abc import Sequence
@@ -9,36 +10,46 @@ from typing import Any, Self
 import torch
 
 from ..compat.checkpoints import Rules
-from ..likelihoods import Likelihood
-from ..methods.pacing import check as check_movie
+from ..likelihoods import Likelihood, cutting
 from ..methods.settings import Settings
 from ..posterior import placed
 from ..run.checkpoint import Checkpoint
 from ..run.ranks import Ranks
 from ..run.runner import Runner
+from ..space import Space
 from ..support import checks, memory
 from ..support.archive import Tree
-from ..support.checks import Shape
-from ..support.records import to_tree
-from ..support.windows import channels_last
-from .frames import as_frames, stack
-from .judge import solve
+from ..support.records import from_tree, to_tree
+from .joining import in_order, stack
 from .result import Result
+from .solving import solve
 from .tiles import InMemory, Scene, Tiling, sample_of, solve_in_tiles, window_of
+
+CACHED = 2**19  # pixels; on a CPU a larger batch is no quicker
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The results of images that ran together, by their number."""
+
+    results: Tree
 
 
 @dataclass(frozen=True)
 class Data:
-    """`given` is what the user passed, and `images` has one likelihood for each frame.
+    """`given` is what the user passed, and `wholes` the same with names for its axes.
 
-    Both are empty for a `scene` that stays in its file. They move to `device` only when they run.
+    There are several only if a list was given, and none for a `scene` that stays in its file.
+    They move to `device` only when they run, `together` images at a time.
     """
 
     given: list[Likelihood]
-    images: list[Likelihood]
-    framed: bool
+    wholes: list[Likelihood]
+    space: Space  # of all the images
     device: torch.device
-    movie: bool
+    order: tuple[Space, Space] | None = None  # the user's axes for one of `wholes` and its data
+    listed: bool = False
+    together: int | None = None
     scene: Scene | None = None
     tiling: Tiling | None = None
 
@@ -46,34 +57,62 @@ class Data:
     def of(
         cls,
         data: Any,
-        framed: bool,
+        frames: bool,
         movie: bool,
         device: str | torch.device | None,
-        saved: Checkpoint | None,
+        rules: Rules,
+        squeeze: bool,
     ) -> Self:
-        """From the arguments of `reconstruct`."""
+        """From the arguments of `reconstruct`. If `squeeze`, a volume of one slice is an image."""
         if isinstance(data, Scene):
-            return cls([], [], framed, checks.device(device or "cpu"), movie, data)
-        listed = framed and isinstance(data, Sequence) and len(data) > 0
-        given = [placed(one) for one in (data if listed else [data])]
-        given = [Rules.of(saved.content).applied(one) for one in given] if saved else given
-        place = checks.device(given[0].counts.device if device is None else device)
-        if movie and framed and not listed:
+            data.timed, axes = movie, "tyx" if movie else "zyx"[-len(data.shape) :]
+            space = Space((data.count,) * frames + data.shape, "b" * frames + axes)
+            return cls([], [], space, checks.device(device or "cpu"), together=1, scene=data)
+        listed = frames and isinstance(data, Sequence) and len(data) > 0
+        given = [rules.applied(placed(one)) for one in (data if listed else [data])]
+        if movie and frames and not listed:
             raise ValueError("With both movie and frames, pass a list with one likelihood a movie.")
-        for one in given if movie else ():
-            check_movie(one)
-        return cls(given, as_frames(given, listed) if framed else given, framed, place, movie)
+        order, wholes = (data[0] if listed else data).order, given
+        if movie or (frames and not listed):
+            wholes = [_named(one, "t" if movie else "b") for one in given]
+            order = order if given[0].named else None
+        elif squeeze and rules.squeezes and given[0].space.axes == "zyx" and given[0].shape[0] == 1:
+            with contextlib.suppress(ValueError):  # its operator needs a volume
+                wholes = [cutting.named(one, "cyx") for one in given]
+        if len({(one.space, one.counts.shape) for one in wholes}) > 1:
+            raise ValueError("The likelihoods of frames must all have the same shape.")
+        space = wholes[0].space
+        if listed and space.size("b"):
+            raise ValueError("The likelihoods of a list must each be of one image, not of a batch.")
+        if space.timed and wholes[0].apart < space.lead:
+            raise ValueError("The operator mixes a movie's channels. Give each frame as an image.")
+        space = Space((len(wholes), *space.shape), "b" + space.axes) if listed else space
+        place = checks.device(given[0].counts.device if device is None else device)
+        return cls(given, wholes, space, place, order, listed, 1 if frames else None)
 
     @property
-    def shape(self) -> Shape:
-        """That of one image."""
-        return (self.scene or self.images[0]).shape
+    def count(self) -> int:
+        """The length of the batch, or 0 if there is none."""
+        return self.space.size("b")
+
+    def piece(self, first: int) -> Likelihood:
+        """The images that run together with this one, which is their first, on the device."""
+        whole = self.wholes[first if self.listed else 0]
+        if self.count and not self.listed:
+            some = [slice(first, first + (self.together or 1))]
+            whole = whole.cut((first if self._singly() else some,))
+        return placed(whole, self.device)
+
+    def _singly(self) -> bool:
+        return self.together in (None, 1)
 
     def pixels(self) -> int:
-        """How many are held at once."""
+        """How many one run holds."""
         if self.scene and self.tiling:
             return self.tiling.pixels(self.scene)
-        return sum(max(math.prod(one.shape), one.counts.numel()) for one in self.given)
+        whole = self.wholes[0]
+        each = max(math.prod(whole.shape), whole.counts.numel()) // (whole.space.size("b") or 1)
+        return each * (self.together or 1)
 
     def in_tiles(
         self, side: int | None, chains: int, extra: int, ranks: Ranks, saved: Checkpoint | None
@@ -87,57 +126,107 @@ class Data:
             return memory.fits(pixels, chains, 0, free, extra)
 
         # A resumed job keeps its tiles, or its lack of them, whatever is free by then.
-        long = self.movie and self.shape[0] > 1.1 * window_of(self.shape)
+        long = self.space.timed and self.space.image[0] > 1.1 * window_of(self.space.image)
         wanted = earlier.get("tiling") if earlier else long or not fits(self.pixels())
         if not (side or self.scene or wanted):
             return self
         try:
-            scene = self.scene or InMemory(self.images)
+            scene = self.scene or InMemory([one for whole in self.wholes for one in whole.images()])
         except ValueError:
             if side:
                 raise
             return self
-        tiling = Tiling.fitting(scene, side, fits, self.movie)
+        tiling = Tiling.fitting(scene, side, fits, self.space.timed)
         if earlier.get("tiling") and side in (None, earlier["tiling"]["side"]):
             tiling = Tiling(**earlier["tiling"])
         elif not (side or self.scene) and not fits(tiling.pixels(scene)):
             return self
         return replace(self, scene=scene, tiling=tiling)
 
+    def in_batches(self, room: int, ranks: Ranks, saved: Checkpoint | None) -> Self:
+        """With as many images together as there is `room` for, in pixels."""
+        if self.together or not self.count or self.tiling:
+            return self
+        earlier = json.loads(saved.content["job"] or "{}") if saved else {}
+        room = min(room, CACHED) if self.device.type == "cpu" else room
+        room = min(one["room"] for one in ranks.gather({"room": room}, self.device))
+        runs = max(-(-self.count // max(room // self.pixels(), 1)), ranks.size)
+        return replace(self, together=earlier.get("together") or -(-self.count // runs))
+
     def first(self) -> Likelihood:
         """One that stands for all, to check the settings on."""
         if self.scene and self.tiling:
             return sample_of(self.scene, self.tiling, 0, self.device)
-        return placed(self.images[0], self.device)
+        return self.piece(0)
 
     def identity(self, settings: Settings) -> Tree:
         """All that makes the result what it is, but for the seed and the way that it is run."""
+        movie = {"movie": True} if self.space.timed else {}
         if self.scene and self.tiling:
-            return settings.identity(self.first()) | {
-                "scene": self.scene.identity(),
-                "tiling": {k: v for k, v in to_tree(self.tiling).items() if v is not None},
-            }
-        first, *others = (settings.identity(one) for one in self.given)
-        return first | {"device": self.device.type, "other frames": others, "tiling": None}
+            tiling = {k: v for k, v in to_tree(self.tiling).items() if v is not None}
+            own = {"scene": self.scene.identity(), "tiling": tiling}
+            return settings.identity(self.first()) | movie | own
+        first, *others = (settings.identity(one) | movie for one in self.given)
+        own = {"device": self.device.type, "other frames": others, "together": self.together}
+        return first | own | {"tiling": None}
 
     def solve(self, settings: Settings, runner: Runner) -> Result:
         """Run it."""
         if self.scene and self.tiling:
-            return solve_in_tiles(self.scene, self.tiling, settings, runner, self.framed)
+            result = solve_in_tiles(self.scene, self.tiling, settings, runner, self.space)
+        elif not self.count:
+            (result,) = solve(self.piece(0), settings, runner)
+        else:
+            result = stack(self._solve_each(settings, runner), "b")
+        if not self.order:
+            return result
+        image, data = self.order
+        if self.listed:
+            image, data = (Space((self.count, *one.shape), "b" + one.axes) for one in self.order)
+        return in_order(result, image, data)
 
-        def one(index: int, on: Runner) -> Result:
-            return solve(placed(self.images[index], self.device), settings, on)
+    def _solve_each(self, settings: Settings, runner: Runner) -> list[Result]:
+        if self._singly():
+            names = [f"frame {k}" for k in range(self.count)]
+            return runner.share(
+                names, Result, lambda k, on: solve(self.piece(k), settings.of(k), on)[0]
+            )
+        size = self.together or 1
 
-        if not self.framed:
-            return one(0, runner)
-        return stack(runner.share([f"frame {i}" for i in range(len(self.images))], Result, one))
+        def some(k: int, on: Runner) -> Batch:
+            found = solve(self.piece(k * size), settings.of(slice(k * size, (k + 1) * size)), on)
+            return Batch({str(i): to_tree(one) for i, one in enumerate(found)})
+
+        names = [f"images from {k}" for k in range(0, self.count, size)]
+        batches = runner.share(names, Batch, some)
+        return [from_tree(Result, one) for batch in batches for one in batch.results.values()]
 
     def cautions(self) -> list[str]:
         """What the user should know about the data. Tiles say it for themselves."""
         notes = [] if self.tiling else [note for one in self.given for note in one.cautions()]
-        if channels_last(shape := self.given[0].shape if self.given else ()):
-            notes.append(
-                f"The data has shape {shape}. If its last axis holds channels, they have been "
-                "mixed: move that axis to the front, and pass frames=True."
-            )
+        if self.wholes and not self.wholes[0].named and len(shape := self.wholes[0].shape) == 3:
+            guess = "cyx" if shape[0] == min(shape) else "yxc"
+            if min(shape) <= 4:
+                notes.append(
+                    f"The image has shape {shape}, and is taken for a volume. If its short axis "
+                    f'holds channels or separate images, they have been mixed: pass axes="{guess}" '
+                    'to the likelihood. For a volume, axes="zyx" ends this warning.'
+                )
         return list(dict.fromkeys(notes))
+
+
+def _named(likelihood: Likelihood, letter: str) -> Likelihood:
+    """`frames` and `movie` are ways to name the first of three axes."""
+    flag, space = {"b": "frames", "t": "movie"}[letter], likelihood.space
+    if likelihood.named:
+        if not (space.timed if letter == "t" else space.size("b")):
+            raise ValueError(f"{flag}=True contradicts the likelihood's axes, {space.axes!r}.")
+        return likelihood
+    if len(space.shape) != 3 or (
+        letter == "b" and any(p.counts.ndim != 3 for p in likelihood.parts())
+    ):
+        raise ValueError(
+            f"{flag}=True needs data with 3 axes, the first of them the frames, not shape "
+            f"{tuple(likelihood.counts.shape)}."
+        )
+    return cutting.named(likelihood, letter + "yx")

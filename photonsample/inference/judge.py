@@ -1,14 +1,14 @@
-"""One image's reconstruction: choose a prior, run its method, and check the fit."""
+"""From a method's answer to a result for each image and channel, with the check of its fit."""
 
+from typing import Any
+
+import numpy as np
 import torch
+from torch import Tensor
 
 from ..compat.results import with_chain_details
 from ..likelihoods import Likelihood
-from ..methods import pacing
-from ..methods.auto import choose
-from ..methods.base import Answer, Start
-from ..methods.pilots import sparing_threads
-from ..methods.registry import method_for
+from ..methods.base import Answer, Start, Verdict
 from ..methods.settings import Settings
 from ..run.runner import Runner
 from ..stats import fit, photometry
@@ -16,57 +16,61 @@ from ..support import memory
 from ..support.records import to_tree
 from .result import Result
 
-
-def solve(likelihood: Likelihood, settings: Settings, runner: Runner) -> Result:
-    """From the data to its result."""
-    with sparing_threads(likelihood, settings.priors):
-        settings = pacing.with_step(settings, pacing.find_step(likelihood, settings, runner))
-        start, answer = choose(likelihood, settings, runner)
-        method = method_for(start.posterior.prior, settings.asked)
-        return judge(start, answer or method.run(start, settings, runner), settings, runner)
+EXACT = {"error": 0, "ess": torch.inf, "rhat": 1}  # for a method with no Monte Carlo error
 
 
-def judge(start: Start, found: Answer, settings: Settings, runner: Runner) -> Result:
-    """The result, with its verdict and its warnings."""
-    posterior, (verdict,) = start.posterior, found.verdicts
-    likelihood, prior, doubt = posterior.likelihood, posterior.prior, verdict["doubt"]
-    check = runner.agree(fit.check(likelihood, found.mean, found.last, runner.generator("check")))
-    memory.release(found.last.numel())
-    notes = [doubt] if doubt else []
-    if not check.ok and not (doubt and check.cause in fit.VAGUE):  # or that would explain it
-        notes.append(fit.advice(check))
-    if settings.start is not None and found.u is None:
-        notes.append(f"The method {found.method} has no use for start, which changed nothing.")
-    exact = {"error": 0, "ess": torch.inf, "rhat": 1}  # with no Monte Carlo error
-    return Result(
-        mean=found.mean,
-        std=found.std,
-        **found.monte_carlo or {k: torch.full_like(found.mean, v) for k, v in exact.items()},
-        residual=likelihood.residual(likelihood.rate(found.mean)),
-        prior=prior.name,
-        method=found.method,
-        weight=verdict["weight"],
-        gradients=found.gradients,
-        converged=not doubt,
-        seed=runner.seed,
-        warnings=notes,
-        details={
-            **likelihood.about(),
-            **({"movie": True} if settings.movie else {}),
-            "floor": likelihood.floor,
-            "level": float(posterior.scale.level),
-            "prior": prior.settings(),
-            "scores": start.scores,
-            "chains": settings.chains,
-            **with_chain_details(verdict["details"]),
-            "fit": to_tree(check),
-        },
-        traces=found.traces,
-        histogram=found.histogram or {},
-        samples=found.samples,
-        analysis=found.analysis,
-        photometry={
-            name: photometry.measure(likelihood, found.mean, found.last, regions)
-            for name, regions in settings.extras.regions.items()
-        },
-    )
+def judge(start: Start, found: Answer, settings: Settings, runner: Runner) -> list[Result]:
+    """One for each of the likelihood's `images`. They trace only sums, unless there is just one."""
+    whole, prior = start.posterior.likelihood, start.posterior.prior
+    maps = found.monte_carlo or {k: torch.full_like(found.mean, v) for k, v in EXACT.items()}
+    maps = maps | {"mean": found.mean, "std": found.std}
+    sums = [n for n in found.traces if not whole.apart or n in ("flux", *settings.extras.regions)]
+    images, generator = whole.images(), runner.generator("check")
+    checks = fit.check(whole, found.mean, found.last, generator)
+
+    def judged(at: Any, data: Likelihood, verdict: Verdict, check: fit.Fit) -> Result:
+        mean, last, doubt, check = (
+            found.mean[at],
+            found.last[at],
+            verdict["doubt"],
+            runner.agree(check),
+        )
+        memory.release(last.numel())
+        notes = [doubt] if doubt else []
+        if not check.ok and not (doubt and check.cause in fit.VAGUE):  # or that would explain it
+            notes.append(fit.advice(check))
+        own: dict[str, Tensor] = {name: values[at] for name, values in maps.items()}
+        return Result(
+            **own,
+            residual=data.residual(data.rate(mean)),
+            axes=data.space.axes,
+            prior=prior.name,
+            method=found.method,
+            weight=verdict["weight"],
+            gradients=found.gradients,
+            converged=not doubt,
+            seed=runner.seed,
+            warnings=notes,
+            details={
+                **data.about(),
+                **({"movie": True} if data.space.timed else {}),
+                "floor": data.floor,
+                "level": float(data.levels()),
+                "prior": prior.settings(),
+                "scores": start.scores,
+                "chains": settings.chains,
+                **with_chain_details(verdict["details"]),
+                "fit": to_tree(check),
+            },
+            traces={name: found.traces[name][:, :, *at] for name in sums},
+            histogram={name: values[at] for name, values in (found.histogram or {}).items()},
+            samples=None if found.samples is None else found.samples[:, *at],
+            analysis=found.analysis,
+            photometry={
+                name: photometry.measure(data, mean, last, regions)
+                for name, regions in settings.extras.regions.items()
+            },
+        )
+
+    places = np.ndindex(whole.shape[: whole.apart])
+    return list(map(judged, places, images, found.verdicts, checks))

@@ -11,15 +11,18 @@ from ..backends.native import Kernels
 from ..likelihoods import Likelihood, rough
 from ..methods.chain.method import find_weight
 from ..posterior import Posterior, placed
-from ..priors import TV, Prior
+from ..priors import TV, Prior, resolve
+from ..priors.variation import Variation
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
-from ..support import checks
+from ..support import checks, modes
+from ..support.archive import Tree
 
 CHECK = 25  # iterations between tests of convergence
 
 
+@modes.plain()
 def map_estimate(
     likelihood: Likelihood,
     prior: str | Prior = "tv",
@@ -35,7 +38,13 @@ def map_estimate(
     are below `tolerance`. Any other prior gets a local optimum, from the kinetic sampler with its
     noise turned off. `seed` matters only if the weight has to be estimated first.
     """
-    posterior = Posterior(placed(likelihood, device), prior)
+    data, prior = placed(likelihood, device), resolve(prior)
+    restored = likelihood.order[0].restored if likelihood.order else lambda x: x
+    if data.space.size("b") or (data.apart and isinstance(prior, Variation)):
+        options: Tree = {"iterations": iterations, "tolerance": tolerance, "seed": seed}
+        parts = (data.cut((k,)) for k in range(data.shape[0]))
+        return restored(torch.stack([map_estimate(one, prior, **options) for one in parts]))
+    posterior = Posterior(data, prior)
     if posterior.prior.offers not in Kinetic.takes:
         raise ValueError(
             f'The prior "{posterior.prior.name}" has no most probable image. Use ps.reconstruct.'
@@ -44,7 +53,7 @@ def map_estimate(
     tolerance = checks.positive(tolerance, "tolerance")
     runner = Runner(seed, posterior.likelihood.counts.device, Ranks(), False, None)
     with runner.running():
-        if posterior.prior.given_weight is None and not find_weight(posterior, runner).settled:
+        if posterior.prior.given_weight is None and not all(find_weight(posterior, runner).settled):
             warnings.warn(
                 "The prior's weight did not settle. Give the prior a weight.", stacklevel=2
             )
@@ -62,7 +71,7 @@ def map_estimate(
             "Allow more iterations.",
             stacklevel=2,
         )
-    return x
+    return restored(x)
 
 
 def _pidal(

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 
 from ..compat.checkpoints import Rules
@@ -15,6 +16,7 @@ from ..run.checkpoint import Checkpoint
 from ..run.ranks import Ranks
 from ..run.runner import Progress, Runner
 from ..samplers import Sampler
+from ..support import modes
 from ..support.archive import FilePath, Tree
 from ..support.checks import Array
 from .data import Data
@@ -23,6 +25,7 @@ from .result import Result
 from .tiles import Scene
 
 
+@modes.plain()
 def reconstruct(
     likelihood: Likelihood | Sequence[Likelihood] | Scene,
     prior: str | Prior = "auto",
@@ -50,23 +53,25 @@ def reconstruct(
     """Sample the posterior of the image, and return its mean, error bars and diagnostics.
 
     Args:
-        likelihood: The data and its model: `Poisson`, `Camera`, `Binomial`, `Geometric` or `Joint`.
+        likelihood: The data and its model, such as `Poisson`, `Camera` or a `Joint` of several.
+            Its `axes` say whether it has a batch, channels or time.
         prior: A name or a `Prior`. "auto" and "auto-tv" pick one for the data.
         sampler: A name or a sampler. "auto" is "kinetic", or one of the learned prior's own.
-        gradients: The budget, with pilot runs, warm-up and all chains included; for frames,
-            that of each. None runs until converged, up to a cap.
+        gradients: The budget, with pilot runs, warm-up and all chains included; for a batch,
+            that of each image. None runs until converged, up to a cap.
         chains: How many to run side by side. By default one per process.
         seed: Makes the run reproducible. None draws one, and records it in the result.
         device: Where to run. By default, where the likelihood is.
         progress: Whether to show a progress bar; or a function of (stage, done, total), which
             may raise an error to stop the run.
-        frames: Treat the first of three axes as independent frames, not as depth. The
+        frames: The same as axes="byx", but the images run one after another. The
             likelihood may then also be a list, with one for each frame.
-        movie: The first of three axes is time, and each frame borrows light from its neighbours.
+        movie: The same as axes="tyx": each frame borrows light from its neighbours.
         spacing: The size of a voxel along each axis, for a TV prior given by name.
-        track: Functions of one image, by name, whose posterior `Result.estimate` gives.
+        track: Functions of one image with its channels, by name,
+            whose posterior `Result.estimate` gives.
         samples: How many evenly thinned images to keep.
-        start: The image to start from, in place of a smoothed copy of the data.
+        start: Where a chain starts, in place of a smoothed copy of the data.
         analyse: Also stream the paper's analyses, into `Result.analysis`.
         truth: The true image, for the analyses' NRMSE. It has no effect on the run.
         compile: Force the compiled step on or off. None compiles when the run repays it.
@@ -80,13 +85,19 @@ def reconstruct(
     )
     ranks = Ranks.join() if distributed else Ranks()
     saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, ranks)
-    data = request.tiled(Data.of(likelihood, frames, movie, device, saved), ranks, saved)
-    settings = request.settings(data, ranks, Rules.of(saved.content if saved else {}))
+    rules, flat = (
+        Rules.of(saved.content if saved else {}),
+        getattr(prior, "spacing", spacing) is None,
+    )
+    data = request.tiled(Data.of(likelihood, frames, movie, device, rules, flat), ranks, saved)
+    data, settings = request.settings(data, ranks, saved)
     options = {"seed": seed, "frames": frames, "compile": compile}
     with _claimed(data, settings, options, ranks, saved):
         runner = Runner(seed, data.device, ranks, progress, compile, saved)
         with runner.running():
             result = data.solve(settings, runner)
+    if start is not None and "unrolled" in np.ravel(result.method):
+        result.warnings.append("The unrolled network has no use for start, which changed nothing.")
     return _announced(result, data, ranks)
 
 
@@ -111,9 +122,9 @@ def _claimed(
 def _announced(result: Result, data: Data, ranks: Ranks) -> Result:
     """With what there is to say about the data. The first process warns of it all."""
     result._writes, notes, cautions = ranks.rank == 0, result.warnings, data.cautions()
-    if (data.framed or data.tiling) and len(notes) > 1:
+    if (data.space.lead or data.tiling) and len(notes) > 1:
         notes = [f"{notes[0]} (result.warnings has {len(notes) - 1} more.)"]
     result.warnings = cautions + result.warnings
     for note in cautions + notes if ranks.rank == 0 else ():
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
     return result

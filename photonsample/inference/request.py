@@ -1,5 +1,6 @@
 """What a call asks for, and how that becomes the settings of a job."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,17 +11,20 @@ from .. import samplers
 from ..compat.checkpoints import Rules
 from ..likelihoods import Likelihood, rough
 from ..methods.auto import candidates, extra_memory
-from ..methods.recorder import Extras, evaluate
+from ..methods.recorder import Extras, Function, evaluate
 from ..methods.registry import method_for
 from ..methods.settings import Settings
 from ..posterior import Posterior
 from ..priors import Prior
+from ..priors.variation import Variation
 from ..run.checkpoint import Checkpoint
 from ..run.ranks import Ranks
 from ..samplers import Sampler
+from ..space import Space
 from ..stats.apertures import Apertures, Groups
 from ..support import checks, memory
 from ..support.checks import Array
+from ..support.copies import clone
 from .data import Data
 
 
@@ -60,8 +64,8 @@ class Request:
     def tiled(self, data: Data, ranks: Ranks, saved: Checkpoint | None) -> Data:
         """The data in tiles, if it needs them and the request allows them."""
         single = self.analyse or self.start is not None
-        if data.framed and single:
-            raise ValueError("analyse and start take a single image. Pass one frame at a time.")
+        if data.space.lead and self.analyse:
+            raise ValueError("analyse takes one channel of a single image. Pass one at a time.")
         if single or self.samples or len(self.regions) < len(self.track):
             if self.tile or data.scene:
                 raise ValueError(
@@ -72,52 +76,87 @@ class Request:
         extra = self.method.extra_memory + extra_memory(self.prior, self.asked)
         return data.in_tiles(self.tile, chains, extra, ranks, saved)
 
-    def settings(self, data: Data, ranks: Ranks, rules: Rules) -> Settings:
-        """Checked against the data, the budget and the free memory."""
-        sharing = 1 if data.framed or data.tiling else ranks.size
+    def settings(self, data: Data, ranks: Ranks, saved: Checkpoint | None) -> tuple[Data, Settings]:
+        """Checked against the data, the budget and the free memory, which also sets the batches."""
+        sharing, rules = (
+            1 if data.count or data.tiling else ranks.size,
+            Rules.of(saved.content if saved else {}),
+        )
         chains, first = self.chains or sharing, data.first()
         if chains % sharing:
             raise ValueError(f"chains must be a multiple of the {sharing} processes, not {chains}.")
         size = data.pixels(), chains // sharing, self.samples, memory.free_on(data.device)
         roomy = memory.fits(*size, extra_memory("auto", None))  # for the network, in "auto"
         roomy &= self.gradients is None or self.gradients >= rules.network_budget * chains
-        extras, start = self._extras(data, first), _image(self.start, "start", first)
-        priors = candidates(self.prior, self.spacing, self.asked, first, roomy, data.movie, rules)
-        settings = Settings(
-            priors, self.asked, self.gradients, chains, start, extras, data.movie, rules
-        )
+        priors = candidates(self.prior, self.spacing, self.asked, first, roomy, rules)
+        priors = [_spaced(prior, data) for prior in priors]
+        start, extras = _image(self.start, "start", data), self._extras(data, first)
+        settings = Settings(priors, self.asked, self.gradients, chains, start, extras, rules)
         for prior in priors:
-            posterior = Posterior(first, prior)
+            posterior = Posterior(first if prior.colour else first.images()[0], prior)
             if prior is priors[0] or self.asked:
                 method_for(prior, self.asked).check(posterior, settings)
-        memory.require(*size, self.method.extra_memory + max(one.extra_memory for one in priors))
-        return settings
+        extra = self.method.extra_memory + max(one.extra_memory for one in priors)
+        memory.require(*size, extra)
+        together = priors[0].batches and method_for(priors[0], self.asked).batches
+        together &= not data.space.timed and first.apart == first.space.lead
+        together &= len(priors) == 1 or priors[0].offers == "unrolled"
+        room = size[-1] // memory.needed(1, *size[1:3], extra) if together else 0
+        return data.in_batches(room, ranks, saved), settings
 
     def _extras(self, data: Data, first: Likelihood) -> Extras:
-        regions = {
-            name: Apertures(
-                Groups(*one.members(data.shape)), one.shape_in(data.shape), one.identity, data.movie
-            )
-            for name, one in self.regions.items()
-        }
-        if data.movie and any(len(one.shape) != 2 for one in regions.values()):
+        space, regions = data.space, {}
+        own = data.order[0].without("b") if data.order else space.without("b")
+        for name, given in self.regions.items():
+            one = given if data.order is None else given.in_standard_order(own.spatial)
+            members, shape = Groups(*one.members(space.image)), one.shape_in(space.image)
+            regions[name] = Apertures(members, shape, one.identity, space)
+        if space.timed and any(len(one.shape) != 2 for one in regions.values()):
             raise ValueError("A movie's regions must be flat: give the labels of one frame.")
+        own = own if own.timed else own.without("t")
+        track = {n: regions.get(n) or _on_each(f, own) for n, f in self.track.items()}
         for name in self.track.keys() - regions.keys():  # so that a faulty one fails at once
-            evaluate(self.track[name], rough.rough_image(first)[None])
-        track = {
-            n: regions.get(n, f) for n, f in self.track.items() if not (data.movie and n in regions)
-        }
+            evaluate(track[name], rough.rough_image(first)[None])
+        track = {name: f for name, f in track.items() if not (space.timed and name in regions)}
         return Extras(
-            True, track, self.samples, self.analyse, _image(self.truth, "truth", first), regions
+            True, track, self.samples, self.analyse, _image(self.truth, "truth", data), regions
         )
 
 
-def _image(values: Array | None, name: str, likelihood: Likelihood) -> Tensor | None:
+def _on_each(function: Function, image: Space) -> Function:
+    """A user's function of one image with its channels, in their order of axes, for a batch too."""
+
+    @functools.wraps(function)
+    def wrapped(x: Tensor) -> Tensor | float:
+        given = image.restored(x)
+        return evaluate(function, given) if x.ndim > len(image.shape) else function(given)
+
+    return wrapped
+
+
+def _spaced(prior: Prior, data: Data) -> Prior:
+    """With its spacing, which follows the user's order of axes, in the standard order."""
+    letters = (
+        [k for k in data.order[0].axes if k in data.order[0].spatial + "t" * data.space.timed]
+        if data.order
+        else []
+    )
+    if (
+        not isinstance(prior, Variation)
+        or len(prior.spacing or ()) != len(letters)
+        or not prior.spacing
+    ):
+        return prior
+    sizes, twin = dict(zip(letters, prior.spacing, strict=True)), clone(prior)
+    twin.space([sizes[letter] for letter in "tzyx" if letter in sizes])
+    return twin
+
+
+def _image(values: Array | None, name: str, data: Data) -> Tensor | None:
     if values is None:
         return None
     image = checks.non_negative(checks.as_tensor(values, name), name)
-    if tuple(image.shape) != likelihood.shape:
-        raise ValueError(
-            f"{name} has shape {tuple(image.shape)}, but the image has {likelihood.shape}."
-        )
-    return image.to(likelihood.counts)
+    own = data.order[0] if data.order and not data.listed else data.space
+    if tuple(image.shape) != own.shape:
+        raise ValueError(f"{name} has shape {tuple(image.shape)}, but the image has {own.shape}.")
+    return own.standardised(image).to(data.device, data.wholes[0].counts.dtype)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..compat.results import method_of
+from ..compat.results import axes_of, method_of
 from ..methods.recorder import Function, evaluate
 from ..stats import intervals
 from ..stats.trace import Estimate
@@ -28,7 +28,7 @@ def checked_level(level: float) -> float:
 class Result:
     """A posterior's summary. docs/api.md describes each field.
 
-    For a stack of frames, `prior`, `method` and `weight` are lists with one entry a frame.
+    For a batch, `prior`, `method` and `weight` are lists with one entry an image.
     """
 
     mean: Tensor
@@ -50,10 +50,12 @@ class Result:
     analysis: Tree | None = None
     photometry: Tree = field(default_factory=dict)
     method: Any = None
+    axes: str = ""
     _writes: bool = field(default=True, init=False)  # false on all processes of a run but the first
 
     def __post_init__(self) -> None:
         self.method = self.method or method_of(self.details)
+        self.axes = self.axes or axes_of(self.details, self.mean.ndim)
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Each pixel's central credible interval, as (low, high)."""

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import io
-from ..likelihoods import cutting
 from ..support import memory
 from . import reprojection
 from .alignment import Grid, Place, align
@@ -155,9 +154,7 @@ def optics_of(
         uses = layout.indices("C")
         for channel in sorted(set(uses)):
             plain = dataset.likelihood(dataset.images[uses.index(channel)], None)
-            record = fit_width(
-                cutting.frame(plain, 0) if layout.timed else plain, setup.boundary
-            ).record
+            record = fit_width(plain.cut((0,)) if layout.timed else plain, setup.boundary).record
             chosen[channel] = Prepared(
                 gaussian(record["sigma"] * place.pixel[layout.timed :]), record
             )

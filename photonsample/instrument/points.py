@@ -62,7 +62,10 @@ def refine(
         widths, own = values[: len(groups)].exp(), values[len(groups) :].view(len(peaks), -1)
         lines = []
         for axis, size in enumerate(rest.shape):
-            steps = torch.arange(size).to(like) - (starts[:, axis] + own[:, axis + 1])[:, None]
+            steps = (
+                torch.arange(size, device="cpu").to(like)
+                - (starts[:, axis] + own[:, axis + 1])[:, None]
+            )
             width = widths[owner[axis]]
             lines.append((-0.5 * (steps / width) ** 2).exp() / width / math.sqrt(2 * math.pi))
         letters = "ijk"[: rest.ndim]

@@ -34,7 +34,7 @@ def detector(corners: np.ndarray, grid: tuple[int, ...]) -> "Matrix":
         columns = np.ravel_multi_index(tuple(points.astype(int)), grid, mode="clip").ravel()
         matrix += sparse.csr_array((areas[rows] / count**2, (rows, columns)), matrix.shape)
     operator = Matrix(matrix, grid)
-    operator.local = True
+    operator.reach = ()
     return operator
 
 

@@ -17,7 +17,7 @@ from ..posterior import Posterior, placed
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..samplers import Kinetic
-from ..support import threads
+from ..support import modes, threads
 from ..support.copies import clone
 from . import points
 from .optics import gaussian
@@ -62,7 +62,7 @@ class _Profile:
             for sigmas in path:
                 posterior = Posterior(self._blurred(fitted, sigmas), "log-tv")
                 if last:
-                    posterior.prior.weight.fill_(last.weight)
+                    posterior.prior.weight.fill_(last.weight[0])
                 # A budget of this size is enough for the compiled step to be used.
                 plan = Plan(800, "score", True, Extras(samples=held.scoring_samples))
                 chain = Kinetic().start(posterior, 1, last.u if last else None)
@@ -123,9 +123,12 @@ def fit_blur(likelihood: Likelihood, boundary: str = "reflect", *, seed: int = 0
     return fit_width(likelihood, boundary, seed).blur(boundary)
 
 
+@modes.plain()
 def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
     """The same, as a PSF."""
     likelihood = placed(likelihood)
+    if likelihood.space.image != likelihood.shape or likelihood.space.timed:
+        raise ValueError("A PSF's width is fitted to one channel of one image or volume.")
     if not likelihood.operator.pixelwise:
         raise ValueError("A PSF's width is fitted to one observation that has no blur yet.")
     if min(float(likelihood.counts.sum()), likelihood.counts.numel()) < 50:

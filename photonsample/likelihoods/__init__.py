@@ -6,6 +6,7 @@ from .binomial import Binomial
 from .camera import Camera
 from .geometric import Geometric
 from .joint import Joint
+from .observed import Observed
 from .poisson import Poisson
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
@@ -22,6 +23,7 @@ __all__ = [
     "Geometric",
     "Joint",
     "Likelihood",
+    "Observed",
     "Poisson",
     "calibrate",
 ]

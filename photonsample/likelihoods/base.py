@@ -1,16 +1,20 @@
 """What the likelihoods share: the rate, the potential and its gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..calibration import missing
-from ..operators import Blur, Operator
+from ..operators import Operator, private
+from ..operators.axes import mixes
+from ..space import Space
 from ..support import checks
 from ..support.checks import Array, Shape
 from ..support.copies import clone
+from ..support.windows import Cut, part_of
 from . import arguments, guess, saturation
 from .pooling import Windows, divergence, pooled_ratio
 
@@ -23,9 +27,12 @@ class Likelihood(nn.Module):
     the loss goes on in a straight line.
 
     The data is held as `counts` in `trials`, both zero at a pixel that was not observed.
+    Inside, all axes are in the standard order of `space`.
     Images have a leading axis of chains, and `potential` gives one value for each.
     """
 
+    level: float  # a rough mean of the image
+    floor: float
     counts: Tensor
     trials: Tensor
     background: Tensor
@@ -39,14 +46,54 @@ class Likelihood(nn.Module):
     scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
     added_floor = 0.0  # if set, the default floor is this share of the mean rate, and is added
 
-    def __init__(self, data: Tensor, name: str, operator: Operator | None) -> None:
+    order: tuple[Space, Space] | None = None  # the user's axes for the image and the data
+    each: np.ndarray | None = None  # the level and the floor of each index of the `apart` axes
+
+    def __init__(
+        self, data: Tensor, name: str, operator: Operator | None, axes: str | None = None
+    ) -> None:
         super().__init__()
         if data.ndim == 0 or data.numel() == 0:
             raise ValueError(f"{name} must be an image, but has shape {tuple(data.shape)}.")
-        self.operator = arguments.private(operator).to(data.device)
-        self.shape: Shape = self.operator.bind(tuple(data.shape))
-        if len(self.shape) > 3:
-            raise ValueError(f"An image has at most 3 axes, but {name} gives shape {self.shape}.")
+        self.operator = private(operator).to(data.device)
+        self._name_axes(data, name, axes)
+
+    def _name_axes(self, data: Tensor, name: str, axes: str | None) -> None:
+        shape, self.named = tuple(data.shape), axes is not None
+        if isinstance(axes, str) and len(axes) != len(shape) and self.operator.reach is None:
+            # They are the image's, and the operator gives it data of another form.
+            lead = axes.lower().rstrip("zyx")[: len(shape) - 1]
+            given = Space.of(shape, lead + "zyx"[len(lead) - len(shape) :], name)
+        elif axes is None and len(shape) > 3 and self.operator.reach is None:
+            given = Space(shape, "x" * len(shape))
+        else:
+            given = Space.of(shape, axes, name)
+        self.operator = self.operator.arranged(given)
+        image = self.operator.bind(given.standard.shape)
+        if len(axes or shape) != len(shape) or not self.named:
+            self.order = Space.of(image, axes, "the image"), given
+        else:
+            self.order = given.of_image(image), given
+        self.space = self.order[0].standard
+        self.apart = self.space.lead  # how many leading axes the operator keeps apart
+        for axis in reversed(range(self.space.lead)):
+            if axis >= given.lead or mixes(self.operator, given.standard.shape, axis, data.float()):
+                if self.space.axes[axis] == "b":
+                    raise ValueError("The operator mixes the frames, or the images of a batch.")
+                self.apart = axis
+
+    @property
+    def shape(self) -> Shape:
+        """That of the image, in the standard order of axes."""
+        return self.space.shape
+
+    def _standard(self, data: Tensor) -> Tensor:
+        """The data as the user gave it, in the standard order of axes."""
+        return self.order[1].standardised(data) if self.order else data
+
+    def _map(self, value: Array, name: str) -> Tensor:
+        """The same for a number or a map that goes with it."""
+        return self.order[1].map(value, name) if self.order else checks.as_tensor(value, name)
 
     def _store(
         self,
@@ -63,7 +110,11 @@ class Likelihood(nn.Module):
             full, low = (None if one is None else one & ~gaps for one in (full, low))
         if not trials.any():
             raise ValueError("No pixel is observed: all are masked, or have no trials.")
-        background = arguments.background_map(background, self.operator, counts)
+        background = self._map(background, "background")
+        background = (
+            arguments.observed(background, self.operator) if background.ndim else background
+        )
+        checks.non_negative(background, "background")
         self.operator.float()
         self.register_buffer("counts", counts.float())
         self.register_buffer("trials", trials.to(self.counts))
@@ -78,7 +129,13 @@ class Likelihood(nn.Module):
     def _calibrate(self) -> None:
         """Work out the floor, and `level`: a rough mean of the image."""
         self._derive()
+        if self.apart:
+            self.each = None
+            parts = [self.cut((k,)) for k in range(self.shape[0])]
+            self._adopt(np.array([[p.level, p.floor] if p.each is None else p.each for p in parts]))
+            return
         seen = (self.trials > 0).expand_as(self.counts)
+        self._buffers.pop("least", None)
         rate = self._mean_rate(seen)
         if self.given_floor is None and self.added_floor:
             self.floor, self.least = self.added_floor * rate, 0.0
@@ -94,6 +151,64 @@ class Likelihood(nn.Module):
                 raise ValueError("floor can be 0 only if the background is positive everywhere.")
             self.offset = self.offset.where(seen, 1)
         self.level = guess.level(self.operator, self.shape, seen, self.background, rate)
+
+    def _adopt(self, each: np.ndarray) -> None:
+        """Take each image's level and floor."""
+        self.each = each if self.apart else None
+        self.level, self.floor = float(each[..., 0].mean()), float(each[..., 1].min())
+        self._buffers.pop("least", None)
+        vars(self).pop("least", None)
+        if self.given_floor is not None or self.added_floor:
+            self.least = 0.0
+        elif self.apart:
+            self.register_buffer("least", self._spread(each[..., 1], self.counts.ndim))
+        else:
+            self.least = self.floor
+        floor = (
+            self._spread(each[..., 1], self.counts.ndim) if self.added_floor else self.given_floor
+        )
+        self.register_buffer("offset", self.background + (0.0 if floor is None else floor))
+        if self.floor == 0:
+            self.offset = self.offset.where(self.trials > 0, 1)
+
+    def _spread(self, values: np.ndarray, axes: int) -> Tensor:
+        ones = [1] * (axes - values.ndim) * bool(values.ndim)
+        return self.counts.new_tensor(values).view([*values.shape, *ones])
+
+    def levels(self) -> Tensor:
+        """The `level` of each image and channel, shaped to multiply them."""
+        own = np.array(self.level) if self.each is None else self.each[..., 0]
+        return self._spread(own, len(self.shape))
+
+    def cut(self, window: Cut) -> Self:
+        """The likelihood of some images, channels or frames, or of a window with nothing around."""
+        twin, whole = clone(self), tuple(self.counts.shape)
+        twin.operator = clone(self.operator.cut(window, whole)).to(self.counts)
+        for name in self.per_pixel:
+            if (values := getattr(self, name)) is not None:
+                setattr(twin, name, part_of(values, window, len(whole), torch.cat))
+        dropped = sum(isinstance(piece, int) for piece in window)
+        shape = twin.operator.bind(tuple(twin.counts.shape))
+        twin.space, twin.order = Space(shape, self.space.axes[dropped:]), None
+        twin.apart = max(self.apart - dropped, 0)
+        if len(window) == len(whole):
+            return twin  # which `cutting` calibrates, if any of it is observed
+        if not twin.trials.any() and twin.missing is not None:  # it comes out dark
+            twin.trials = twin.missing.to(twin.counts)
+        if not twin.trials.any():
+            raise ValueError(f"No pixel of frame {window[-1]} is observed.")
+        if self.each is None:
+            twin._calibrate()
+        else:
+            twin._derive()
+            twin._adopt(part_of(self.each, window, self.each.ndim, np.concatenate))
+        return twin
+
+    def images(self) -> list[Self]:
+        """The likelihood of each channel of each image, in C order."""
+        if not self.apart:
+            return [self]
+        return [self.cut(index) for index in np.ndindex(self.shape[: self.apart])]
 
     def _derive(self) -> None:
         """Renew whatever a subclass works out from the data."""
@@ -139,6 +254,10 @@ class Likelihood(nn.Module):
         """The log likelihood ratio of the `sums` of `counts` and `expected`."""
         return divergence(seen, due)
 
+    def window_test(self, rate: Tensor) -> Callable[[Tensor, Tensor, Windows], Tensor]:
+        """`surprise`, for a likelihood that needs the rate to give it."""
+        return self.surprise
+
     def prox(self, target: Tensor, step: float) -> Tensor:
         """The rate that minimises step * loss + (rate - target)² / 2."""
         return newton(self, target.maximum(self.counts), target, step)
@@ -150,6 +269,10 @@ class Likelihood(nn.Module):
     def linearised(self, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The score and the information, for a step from this rate."""
         return self.slope(rate).neg_(), self.information(rate)
+
+    def first_signal(self, flat: Tensor) -> Tensor:
+        """Where to take the first such step from, given the signal of a flat image."""
+        return flat
 
     def clutter(self) -> Tensor:
         """The background that would be as noisy as all but the image's own photons."""
@@ -182,8 +305,7 @@ class Likelihood(nn.Module):
             found |= {} if pixels is None else {name: int(pixels.sum())}
         if self.low is not None:
             found["saturated"] -= found["clipped"]
-        blurs = [part for part in self.operator.modules() if isinstance(part, Blur) and part.record]
-        return found | ({"psf": blurs[0].record} if blurs else {})
+        return found | ({"psf": self.operator.record} if self.operator.record else {})
 
     def identifiers(self) -> list[Tensor]:
         """What tells it from another with the same data, operator and background."""
@@ -212,6 +334,9 @@ class Likelihood(nn.Module):
 
     def rate(self, x: Tensor) -> Tensor:
         """The photon rate at each data pixel, never below the floor."""
+        if self.order:
+            rate = self.bare_rate(self.order[0].standardised(x)).clamp_min_(self.least)
+            return self.order[1].restored(rate)
         return self.bare_rate(x).clamp_min_(self.least)
 
     def bare_rate(self, x: Tensor) -> Tensor:
@@ -223,14 +348,18 @@ class Likelihood(nn.Module):
         """f(x), summed in float64."""
         return self._potential_and_slope(x)[0]
 
-    def _sum(self, values: Tensor) -> Tensor:
-        return values.flatten(-self.counts.ndim).sum(-1, dtype=torch.float64)
+    def potentials(self, x: Tensor) -> Tensor:
+        """The same for each of its `images`."""
+        return self._potential_and_slope(x, self.apart)[0]
 
-    def _potential_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _sum(self, values: Tensor, kept: int = 0) -> Tensor:
+        return values.flatten(kept - self.counts.ndim).sum(-1, dtype=torch.float64)
+
+    def _potential_and_slope(self, x: Tensor, kept: int = 0) -> tuple[Tensor, Tensor]:
         bare = self.bare_rate(x)
         rate = bare.clamp_min(self.least)
         slope = self.slope(rate)
-        return self._sum(self.loss(rate).addcmul_(slope, bare - rate)), slope
+        return self._sum(self.loss(rate).addcmul_(slope, bare - rate), kept), slope
 
     def potential_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Both, from one pass through the operator."""

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..support import checks
+from ..support import checks, modes
 from ..support.checks import Array
 from ..support.fastmath import expm1
-from .arguments import simulation, whole_numbers
+from .arguments import like, simulation, whole_numbers
 from .base import Likelihood
 from .poisson import positive_root
 from .pooling import Windows, box_mean, divergence, width_holding
@@ -93,8 +93,10 @@ class Binomial(Detections):
     """`detections` ~ Binomial(trials, 1 - exp(-rate)). `trials` is a number or a map.
 
     The rate, operator(x) + background, is in photons per trial. A given `floor` adds to it.
+    `axes` is as for `Poisson`.
     """
 
+    @modes.plain()
     def __init__(
         self,
         detections: Array,
@@ -102,12 +104,14 @@ class Binomial(Detections):
         operator: Operator | None = None,
         background: Array = 0.0,
         floor: float | None = None,
+        *,
+        axes: str | None = None,
     ) -> None:
         data = checks.as_tensor(detections, "detections")
-        super().__init__(data, "detections", operator)
+        super().__init__(data, "detections", operator, axes)
         advice = "Pass the number of trials that saw a photon."
-        data = whole_numbers(data, self.operator, "detections", advice)
-        tries = checks.number_or_map(trials, "trials", tuple(data.shape)).to(data.device)
+        data = whole_numbers(self._standard(data), self.operator, "detections", advice)
+        tries = self._map(trials, "trials").to(data.device)
         tries = whole_numbers(tries, self.operator, "trials")
         if excess := int((data > tries).sum()):
             raise ValueError(
@@ -123,10 +127,12 @@ class Binomial(Detections):
         operator: Operator | None = None,
         background: Array = 0.0,
         seed: int | None = None,
+        *,
+        axes: str | None = None,
     ) -> Tensor:
         """Draw detections from `image`."""
-        rate, generator = simulation(image, operator, background, seed)
-        tries = checks.number_or_map(trials, "trials", tuple(rate.shape)).to(rate.device)
+        rate, generator = simulation(image, operator, background, seed, axes)
+        tries = like(trials, "trials", rate, axes)
         checks.whole(checks.non_negative(tries, "trials"), "trials")
         return torch.binomial(tries.expand_as(rate), -(-rate).expm1(), generator).long()
 

@@ -11,10 +11,10 @@ from ..calibration import Calibration, calibrate
 from ..calibration.estimate import checked
 from ..calibration.missing import rounding
 from ..operators import Operator
-from ..support import checks, draws
+from ..support import checks, draws, modes
 from ..support.checks import Array
 from . import saturation
-from .arguments import gaps, observed, simulation
+from .arguments import gaps, like, observed, simulation, stacked
 from .base import Likelihood, newton
 from .poisson import Poisson, keep_bounds, positive_root
 from .poles import fit as fit_poles
@@ -34,7 +34,8 @@ class Camera(Likelihood):
     None leaves it to `calibrate`. `excess` multiplies the photons' variance: it is 1 for a CCD or
     sCMOS camera, about 1.3 for a photomultiplier and 2 for an EMCCD. Readings at `saturation` are
     lower bounds; None looks for that level in the data. A `calibration` from `calibrate` stands
-    in for the excess, and for whichever of the three are None.
+    in for the excess, and for whichever of the three are None. `axes` is as for `Poisson`. All the
+    images and channels share one calibration.
     """
 
     per_pixel = (*Likelihood.per_pixel, "variance")
@@ -42,6 +43,7 @@ class Camera(Likelihood):
     photons: Tensor | None  # these two are worked out on first use
     shifts: Tensor | None
 
+    @modes.plain()
     def __init__(
         self,
         readings: Array,
@@ -54,31 +56,32 @@ class Camera(Likelihood):
         excess: float = 1.0,
         saturation: Array | None = None,
         calibration: Calibration | None = None,
+        axes: str | None = None,
     ) -> None:
         data = checks.as_tensor(readings, "readings")
-        super().__init__(data, "readings", operator)
+        super().__init__(data, "readings", operator, axes)
         seen = observed(data.new_ones(()), self.operator)
-        data = checks.finite(observed(data, self.operator), "readings")
-        data, full = find_saturation(data, seen, saturation)
+        data = checks.finite(observed(self._standard(data), self.operator), "readings")
+        data, full = find_saturation(
+            data, seen, None if saturation is None else self._map(saturation, "saturation")
+        )
         usable = seen > 0 if full is None else (seen > 0) & ~full
         given: dict[str, Any] = {"gain": gain, "offset": offset, "read_noise": read_noise}
+        given = {n: getattr(calibration, n, None) if v is None else v for n, v in given.items()}
+        given = {n: None if v is None else self._for_stack(v, n, data) for n, v in given.items()}
         if calibration is None:
-            found = calibrate(data.where(usable, torch.nan), **given, excess=excess)
+            found = calibrate(stacked(data.where(usable, torch.nan)), **given, excess=excess)
         else:
-            gain, offset, read_noise = (
-                getattr(calibration, n) if v is None else v for n, v in given.items()
-            )
-            where = usable.expand_as(data).cpu().numpy()
-            values = checked(where, gain, offset, read_noise, calibration.excess)
+            where = stacked(usable.expand_as(data)).cpu().numpy()
+            values = checked(where, **given, excess=calibration.excess)
             found = replace(calibration, **dict(zip(MAPS, values, strict=True)))
         self.calibration, self.factor = found, found.excess
-        units, zero, noise = (
-            checks.as_tensor(getattr(found, name), name).to(data) for name in MAPS
-        )
+        maps = (checks.as_tensor(getattr(found, name), name).to(data) for name in MAPS)
+        units, zero, noise = (one.view_as(data) if one.ndim > 2 else one for one in maps)
         self.register_buffer("variance", noise.nan_to_num().square().float())
         self.register_buffer("photons", None)
         self.register_buffer("shifts", None)
-        missing, low = gaps(data, usable, self.operator, found), None
+        missing, low = gaps(data, usable, self.operator, self.apart, found), None
         if found.bottom is not None:
             low = (data <= found.bottom) & usable
             data = data + low * rounding(data.cpu().numpy()) / 2
@@ -98,13 +101,21 @@ class Camera(Likelihood):
         read_noise: Array = 0.0,
         excess: float = 1.0,
         saturation: float | None = None,
+        axes: str | None = None,
     ) -> Tensor:
         """Draw readings from `image`. They are not rounded."""
-        rate, generator = simulation(image, operator, background, seed)
+        rate, generator = simulation(image, operator, background, seed, axes)
+        gain, offset, read_noise = map(
+            like, (gain, offset, read_noise), MAPS, [rate] * 3, [axes] * 3
+        )
         values = checked(np.ones(rate.shape, bool), gain, offset, read_noise, excess)
         units, zero, noise = (checks.as_tensor(value, "a map").to(rate) for value in values)
         readings = zero + units * _draw(rate, noise, excess, generator)
         return readings if saturation is None else readings.clamp_max(saturation)
+
+    def _for_stack(self, value: Array, name: str, data: Tensor) -> Tensor:
+        values = self._map(value, name)
+        return stacked(values.expand_as(data)) if values.ndim > 2 else values
 
     def _derive(self) -> None:
         self.photons = self.shifts = None

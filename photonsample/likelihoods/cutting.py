@@ -1,4 +1,4 @@
-"""Parts of a likelihood: a window, a frame, or some of its pixels."""
+"""Parts of a likelihood that may hold no data, and its axes under other names."""
 
 from typing import TypeVar
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.copies import clone
-from ..support.windows import Window, take
+from ..support.windows import Window
 from .base import Likelihood
 from .joint import Joint
 
@@ -24,14 +24,8 @@ def sample_of(data: Data, places: Tensor) -> Data:
 
 
 def crop(data: Data, window: Window) -> Data | None:
-    """The likelihood of part of the image, with nothing around it; None if none is observed."""
-    twin = clone(data)
-    twin.operator = clone(data.operator.crop(window)).to(data.counts)
-    for name in data.per_pixel:
-        if (values := getattr(data, name)) is not None:
-            setattr(twin, name, take(values, window, torch.cat))
-    twin.shape = tuple(twin.counts.shape)
-    return _if_observed(twin)
+    """The likelihood of part of one image; None if none of it is observed."""
+    return _if_observed(data.cut(window))
 
 
 def masked(data: Data, keep: Tensor) -> Data | None:
@@ -49,19 +43,12 @@ def _if_observed(data: Data) -> Data | None:
     return data
 
 
-def frame(data: Likelihood, index: int) -> Likelihood:
-    """The likelihood of one frame of a stack, with a floor and level of its own."""
+def named(data: Likelihood, axes: str) -> Likelihood:
+    """A copy whose axes, which had no names, are these. They must be in the standard order."""
     if isinstance(data, Joint):
-        return Joint([frame(part, index) for part in data.parts()])
+        return Joint([named(part, axes) for part in data.parts()])
     twin = clone(data)
-    twin.operator = clone(data.operator.frame(index)).to(data.counts)
-    twin.shape = data.shape[1:]
-    for name in data.per_pixel:
-        if (values := getattr(data, name)) is not None and values.ndim == 3:
-            setattr(twin, name, values[index])
-    if not twin.trials.any() and twin.missing is not None:  # it comes out dark
-        twin.trials = twin.missing.to(twin.counts)
-    if not twin.trials.any():
-        raise ValueError(f"No pixel of frame {index} is observed.")
-    twin._calibrate()
+    twin._name_axes(data.counts, "the data", axes)
+    if twin.apart:
+        twin._calibrate()
     return twin

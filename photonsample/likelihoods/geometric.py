@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..support import checks
+from ..support import checks, modes
 from ..support.checks import Array
-from .arguments import simulation, whole_numbers
+from .arguments import like, simulation, whole_numbers
 from .binomial import Detections
 
 
@@ -21,22 +21,25 @@ class Geometric(Detections):
     """`waits` counts the trials up to and including the first detection; 0 means unobserved.
 
     A trial detects with probability 1 - exp(-rate), at the rate operator(x) + background.
-    A given `floor` adds to it.
+    A given `floor` adds to it. `axes` is as for `Poisson`.
     """
 
     scoring_samples = 8
 
+    @modes.plain()
     def __init__(
         self,
         waits: Array,
         operator: Operator | None = None,
         background: Array = 0.0,
         floor: float | None = None,
+        *,
+        axes: str | None = None,
     ) -> None:
         data = checks.as_tensor(waits, "waits")
-        super().__init__(data, "waits", operator)
+        super().__init__(data, "waits", operator, axes)
         advice = "Pass the number of trials up to the first detection, and 0 where unobserved."
-        data = whole_numbers(data, self.operator, "waits", advice)
+        data = whole_numbers(self._standard(data), self.operator, "waits", advice)
         self._store((data > 0).double(), data, background, floor)
 
     @staticmethod
@@ -45,11 +48,17 @@ class Geometric(Detections):
         operator: Operator | None = None,
         background: Array = 0.0,
         seed: int | None = None,
+        *,
+        axes: str | None = None,
     ) -> Tensor:
         """Draw waits from `image`. A pixel that is masked, or gets no light, has a wait of 0."""
-        rate, generator = simulation(image, operator, background, seed)
-        observed = None if operator is None else operator.observed()
-        seen = rate > 1e-15 if observed is None else (rate > 1e-15) & observed.to(rate.device)
+        rate, generator = simulation(image, operator, background, seed, axes)
+        observed = operator.observed() if isinstance(operator, Operator) else None
+        seen = (
+            rate > 1e-15
+            if observed is None
+            else (rate > 1e-15) & (like(observed, "The mask", rate, axes) > 0)
+        )
         return _waits(rate, generator).where(seen, 0).long()
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..operators.stacked import Stacked
+from ..space import Space
+from ..support import modes
 from ..support.copies import clone
+from ..support.windows import Cut
 from . import guess
 from .base import Likelihood
 
@@ -18,23 +22,44 @@ class Joint(Likelihood):
     Their operators must start from the same image, in the same units: use `Resample` for another
     pixel size or offset, and `Exposure` for another depth. The data of all of them lies end to
     end in one row, as does a result's `residual`. `separate` cuts such a row up again.
+    With batches or channels there is a row for each. `axes` names those of parts that have none.
     """
 
     operator: Stacked
 
-    def __init__(self, likelihoods: Sequence[Likelihood]) -> None:
+    @modes.plain()
+    def __init__(self, likelihoods: Sequence[Likelihood], *, axes: str | None = None) -> None:
+        from .cutting import named
+
         nn.Module.__init__(self)
         listed = isinstance(likelihoods, Sequence) and len(likelihoods) > 0
         if not listed or not all(isinstance(one, Likelihood) for one in likelihoods):
             raise TypeError("Joint takes a list of likelihoods, such as [Poisson(a), Poisson(b)].")
-        self.shape = likelihoods[0].shape
-        if any(one.shape != self.shape for one in likelihoods):
+        if axes is not None:
+            likelihoods = [one if one.named else named(one, axes) for one in likelihoods]
+        first = likelihoods[0]
+        if any(one.shape != first.shape for one in likelihoods):
             raise ValueError(
                 f"The observations are of images with shapes {[one.shape for one in likelihoods]}. "
                 "Give each an operator from one grid, such as Resample or Bin."
             )
-        first = likelihoods[0].counts
-        self._hold([clone(part).to(first) for one in likelihoods for part in one.parts()])
+        if any(one.space != first.space for one in likelihoods):
+            raise ValueError(
+                "The observations must all have the same axes. Give each of them axes."
+            )
+        if any(one.apart != first.apart for one in likelihoods):
+            raise ValueError("Either all of the observations may mix the channels, or none.")
+        self.space, self.named, self.apart = first.space, first.named, first.apart
+        self.orders = [part.order for one in likelihoods for part in one.parts()]
+        self._hold([clone(part).to(first.counts) for one in likelihoods for part in one.parts()])
+        for part in self.parts():
+            part.order = None
+        self.order = first.order and (first.order[0], Space((), "x"))
+        if self.apart:
+            levels = [[one.level, one.floor] for one in self.images()]
+            self.each = np.reshape(levels, (*self.shape[: self.apart], 2))
+            self.level = float(self.each[..., 0].mean())
+            return
         seen = self.trials > 0
         rates = [
             torch.full_like(part.counts, part._mean_rate((part.trials > 0).expand_as(part.counts)))
@@ -45,7 +70,9 @@ class Joint(Likelihood):
 
     def _hold(self, parts: list[Likelihood]) -> None:
         self.observations = nn.ModuleList(parts)
-        self.operator = Stacked([p.operator for p in parts], [tuple(p.counts.shape) for p in parts])
+        self.operator = Stacked(
+            [p.operator for p in parts], [tuple(p.counts.shape[self.apart :]) for p in parts]
+        )
         for name in ("counts", "trials", "background", "offset", "least"):
             values = [p.counts.new_zeros(p.counts.shape) + getattr(p, name) for p in parts]
             self.register_buffer(name, self.join(values))
@@ -61,13 +88,19 @@ class Joint(Likelihood):
         return [part for part in self.observations if isinstance(part, Likelihood)]
 
     def separate(self, values: Tensor) -> list[Tensor]:
-        return self.operator.separate(values)
+        pairs = zip(self.operator.separate(values), self.orders, strict=True)
+        return [order[1].restored(own) if self.order and order else own for own, order in pairs]
+
+    def cut(self, window: Cut) -> Self:
+        if len(window) == len(self.shape):
+            raise ValueError("Joint observations cannot be cut into tiles.")
+        return type(self)([part.cut(window) for part in self.parts()])
 
     def join(self, values: Sequence[Tensor]) -> Tensor:
         return self.operator.join(values)
 
     def _each(self, method: str, rate: Tensor, *others: Any) -> list[Any]:
-        pairs = zip(self.parts(), self.separate(rate), strict=True)
+        pairs = zip(self.parts(), self.operator.separate(rate), strict=True)
         return [getattr(part, method)(own, *others) for part, own in pairs]
 
     def loss(self, rate: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..operators import Operator
-from ..support import checks, draws
+from ..support import checks, draws, modes
 from ..support.checks import Array
 from ..support.copies import clone
 from .arguments import gaps, observed, simulation, whole_numbers
@@ -19,8 +19,10 @@ class Poisson(Likelihood):
 
     A `floor` (the paper's b) that is given is added to the rate. The default adds nothing.
     Counts at `saturation` are lower bounds; None looks for that level in the data.
+    `axes` names the axes, such as "bcyx", with letters for batch, channel, time, z, y and x.
     """
 
+    @modes.plain()
     def __init__(
         self,
         counts: Array,
@@ -29,11 +31,12 @@ class Poisson(Likelihood):
         floor: float | None = None,
         *,
         saturation: Array | None = None,
+        axes: str | None = None,
     ) -> None:
         data = checks.as_tensor(counts, "counts")
-        super().__init__(data, "counts", operator)
+        super().__init__(data, "counts", operator, axes)
         data = whole_numbers(
-            data,
+            self._standard(data),
             self.operator,
             "counts",
             "Pass the raw counts, and give the level you subtracted as background. "
@@ -42,17 +45,29 @@ class Poisson(Likelihood):
         )
         # Here `trials` is the share of the exposure that the data holds.
         trials = observed(data.new_ones(()), self.operator)
-        data, full = find(data, trials, saturation)
-        self._store(data, trials, background, floor, full, gaps=gaps(data, trials, self.operator))
+        data, full = find(
+            data, trials, None if saturation is None else self._map(saturation, "saturation")
+        )
+        self._store(
+            data,
+            trials,
+            background,
+            floor,
+            full,
+            gaps=gaps(data, trials, self.operator, self.apart),
+        )
 
     @classmethod
     def like(cls, other: Likelihood, counts: Tensor, trials: Tensor, extra: Tensor) -> Self:
         """Counts, whole or not, on the grid of `other` and with an `extra` background."""
         twin = cls.__new__(cls)
         nn.Module.__init__(twin)
-        twin.operator, twin.shape = clone(other.operator), other.shape
+        twin.operator, twin.space = clone(other.operator), other.space
+        twin.apart, twin.named = other.apart, other.named
         twin._store(counts, trials, other.background + extra, None, other.full, other.low)
         twin.level = other.level
+        if twin.each is not None and other.each is not None:
+            twin.each[..., 0] = other.each[..., 0]
         return twin.to(counts)
 
     def _derive(self) -> None:
@@ -67,9 +82,11 @@ class Poisson(Likelihood):
         operator: Operator | None = None,
         background: Array = 0.0,
         seed: int | None = None,
+        *,
+        axes: str | None = None,
     ) -> Tensor:
         """Draw counts from `image`."""
-        return draws.poisson(*simulation(image, operator, background, seed)).long()
+        return draws.poisson(*simulation(image, operator, background, seed, axes)).long()
 
     def _mean_rate(self, seen: Tensor) -> float:
         return max(float(self.counts.sum(dtype=torch.float64)), 1.0) / int(seen.sum())

@@ -55,19 +55,19 @@ def _poles(y: Tensor, noise: Tensor, excess: float) -> tuple[Tensor, Tensor]:
     signal = y.clamp_min(1e-9)
     spread = 3 * (excess * (signal + 1) + noise.square()).sqrt()
     low, high = 0.02 + (signal - spread).clamp_min(0).square() / signal, signal + spread
-    angles = (torch.arange(2 * POLES, dtype=y.dtype) + 0.5) * (math.pi / 2 / POLES)
+    angles = (torch.arange(2 * POLES, dtype=y.dtype, device="cpu") + 0.5) * (math.pi / 2 / POLES)
     centre = (low * high).sqrt()
     nodes = (low / high) ** (angles.cos() / 2)  # Chebyshev's, in units of the centre
 
     top = float(high.max())
-    numbers = torch.arange(int(top + 7 * top**0.5) + 8, dtype=y.dtype)
+    numbers = torch.arange(int(top + 7 * top**0.5) + 8, dtype=y.dtype, device="cpu")
     logs = _log_density(y, numbers, noise, excess) - (numbers + 1).lgamma()
     chances = (logs[:, None] + numbers * (nodes * centre).log()[..., None]).softmax(-1)
     values = chances @ numbers / (nodes * centre)  # Z'/Z
 
     # Written with q = shift / (shift + centre), the interpolation is a Gauss rule on 0..1, whose
     # moments are divided differences of the values.
-    gaps = nodes[:, None] - nodes[..., None] + torch.eye(2 * POLES)
+    gaps = nodes[:, None] - nodes[..., None] + torch.eye(2 * POLES, device="cpu")
     masses = values / gaps.prod(-1) * (1 - nodes) ** (2 * POLES - 1)
     q, weights = _gauss_rule(nodes / (nodes - 1), masses)
     weights = weights * (q[..., None] + (1 - q[..., None]) * nodes[:, None]).prod(-1)
@@ -100,7 +100,10 @@ def _log_density(y: Tensor, numbers: Tensor, noise: Tensor, excess: float) -> Te
     shape, pull = numbers[1:] / scale, y - variance / scale
     larger = (pull.abs() + (pull.square() + 4 * shape * variance).sqrt()) / 2
     mode = larger.where(pull > 0, shape * variance / larger)
-    width, steps = (shape + mode.square() / variance).rsqrt(), torch.arange(-18, 13).to(y) / 5
+    width, steps = (
+        (shape + mode.square() / variance).rsqrt(),
+        torch.arange(-18, 13, device="cpu").to(y) / 5,
+    )
     logs = mode.log()[..., None] + width[..., None] * steps.sinh()
     charge = logs.exp()
     terms = shape[:, None] * logs - charge / scale + steps.cosh().log()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+SHORT = 128  # pixels; along such an axis a matrix product is the quickest way
 HUGE = 2**21  # pixels, above which not every window is tried for the floor
 
 
@@ -29,13 +30,16 @@ def _box(x: Tensor, width: int, mean: bool) -> Tensor:
 class Windows:
     """Those of odd `width` about every `stride`th pixel, cut off at the border."""
 
-    def __init__(self, shape: Sequence[int], width: int, stride: int = 1) -> None:
-        self.shape, self.half, self.stride = shape, width // 2, stride
+    def __init__(self, shape: Sequence[int], width: int, stride: int = 1, lead: int = 0) -> None:
+        """So many `lead` axes are of separate images."""
+        self.shape, self.half, self.stride, self.lead = shape, width // 2, stride, lead
 
     def __call__(self, x: Tensor) -> Tensor:
         """The sum of a map or a number over each."""
         x = x.expand(self.shape) if x.ndim else x.view([1] * len(self.shape))
-        for axis, size in reversed(list(enumerate(self.shape))):  # the last is the quickest
+        for axis, size in reversed(
+            list(enumerate(self.shape))[self.lead :]
+        ):  # the last is the quickest
             half, every = (
                 min(self.half, size - 1),
                 (*[slice(None)] * axis, slice(None, None, self.stride)),
@@ -44,6 +48,10 @@ class Windows:
                 index = torch.arange(0, size, self.stride, device=x.device)
                 lengths = (index + half + 1).clamp_max(size) - (index - half).clamp_min(0)
                 x = x * lengths.view(-1, *[1] * (x.ndim - 1 - axis))
+                continue
+            if size <= SHORT and x.is_floating_point():
+                band = _band(size, half, self.stride, x.device, x.dtype)
+                x = (x.movedim(axis, -1) @ band).movedim(-1, axis)
                 continue
             pads = [0, 0] * (x.ndim - 1 - axis) + [half + 1, half]
             padded = functional.pad(x, pads)
@@ -54,7 +62,13 @@ class Windows:
                 sums = padded.cumsum(axis, dtype=torch.float64)
                 low, high = (sums.narrow(axis, at, size)[every] for at in (0, 2 * half + 1))
                 x = (high - low).to(x.dtype)
-        return x
+        return x.contiguous()
+
+
+@functools.lru_cache(maxsize=256)
+def _band(size: int, half: int, stride: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    places = torch.arange(size, device=device)
+    return ((places[:, None] - places[::stride]).abs() <= half).to(dtype)
 
 
 def width_holding(amount: float, x: Tensor) -> int:

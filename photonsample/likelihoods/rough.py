@@ -1,6 +1,7 @@
 """Rough measures of a likelihood's image, which need no prior."""
 
 import math
+import statistics
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ def rough_rate_and_signal(data: Likelihood, photons: float = 20) -> tuple[Tensor
 
 def rough_image(data: Likelihood, photons: float = 20) -> Tensor:
     """A smooth, positive first guess."""
+    if data.apart:
+        return torch.stack([rough_image(one, photons) for one in data.images()]).view(data.shape)
     seen, operator = (data.trials > 0).to(data.counts).expand_as(data.counts), data.operator
     guess = operator.adjoint(seen * rough_rate_and_signal(data, photons)[1]).clamp_min(0)
     reach = operator.adjoint(seen * operator(seen.new_ones(data.shape))).clamp_min(0)
@@ -31,6 +34,8 @@ def rough_image(data: Likelihood, photons: float = 20) -> Tensor:
 
 def brightness(data: Likelihood) -> float:
     """How many photons a pixel would, with no background, say as much about the total flux."""
+    if data.apart:
+        return statistics.mean(map(brightness, data.images()))
     rate, signal = rough_rate_and_signal(data)
     return float(data.information(rate).mul_(signal.square_()).sum()) / math.prod(data.shape)
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from ..support import checks
-from ..support.checks import Array
 
 Method = Callable[[Any, Tensor], Tensor]
 LOWEST = 7  # the top of three bits; dim counts end abruptly by chance
@@ -29,11 +28,11 @@ def notice(values: Tensor) -> float:
     return top if lacking >= MISSING and next_down > 0.7 * top else math.inf
 
 
-def find(data: Tensor, seen: Tensor, saturation: Array | None) -> tuple[Tensor, Tensor | None]:
+def find(data: Tensor, seen: Tensor, saturation: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """The data, no higher than the level that is given or noticed, and where it reaches that."""
     seen = (seen > 0).expand_as(data)
     given = notice(data[seen]) if saturation is None else saturation
-    level = checks.number_or_map(given, "saturation", tuple(data.shape)).to(data)
+    level = checks.as_tensor(given, "saturation").to(data)
     if not (level > 0).all():
         raise ValueError(f"saturation must be positive, not {float(level.min())}.")
     full = (data >= level) & seen

@@ -16,7 +16,6 @@ from ..priors import BUILT_IN, PRIORS, TV, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
 from ..samplers import SPA, Kinetic, Sampler
 from ..support import checks
-from ..support.copies import clone
 from .base import Answer, Start
 from .chain.method import Chain
 from .handicaps import EXPLICIT as EXPLICIT_HANDICAP
@@ -43,7 +42,6 @@ def candidates(
     sampler: Sampler | None,
     likelihood: Likelihood,
     roomy: bool,
-    movie: bool,
     rules: Rules,
 ) -> list[Prior]:
     """The priors that the argument `prior` stands for.
@@ -53,7 +51,7 @@ def candidates(
     choices = CHOICES | ({"auto": rules.auto} if rules.auto else {})
     if isinstance(prior, str) and prior not in PRIORS:
         names = list(choices[checks.one_of(prior, "prior", [*choices, *PRIORS])])
-        if sampler or not roomy or not _learnable(likelihood, movie):
+        if sampler or not roomy or not _learnable(likelihood):
             names = ["tv"] if isinstance(sampler, SPA) else [n for n in names if n != "learned"]
         priors = [BUILT_IN[n](spacing=spacing) if n in WEIGHTED else Learned() for n in names]
     elif spacing is None or prior == "learned":
@@ -62,9 +60,8 @@ def candidates(
         priors = [BUILT_IN[prior](spacing=spacing)]
     else:
         raise ValueError("spacing applies to a TV prior given by name. Use TV(spacing=...).")
-    if movie and hasattr(priors[0], "timed"):
-        timed = clone(priors[0])
-        timed.timed, priors = True, [timed]
+    if likelihood.space.timed and priors[0].offers == "unrolled":
+        return priors[:1]
     return priors
 
 
@@ -76,19 +73,20 @@ def extra_memory(prior: str | Prior, sampler: Sampler | None) -> int:
     return int(getattr(PRIORS.get(kind) if isinstance(kind, str) else None, "extra_memory", 0))
 
 
-def _learnable(likelihood: Likelihood, movie: bool) -> bool:
+def _learnable(likelihood: Likelihood) -> bool:
     # First-photon data exposes a dark pixel far longer than a bright one, and the network's counts
     # have one exposure. At high contrast its error bars then fail, unseen by held-out data.
     waits = all(isinstance(part, Geometric) for part in likelihood.parts())
-    uneven = waits and rough.contrast(likelihood) > UNEVEN
+    uneven = waits and any(rough.contrast(one) > UNEVEN for one in likelihood.images())
+    movie = likelihood.space.timed
     pooling = not movie or Learned.can_pool(likelihood)
-    return Learned.suits(likelihood.shape, movie) and pooling and not uneven
+    return Learned.suits(likelihood.space.image, movie) and pooling and not uneven
 
 
 def choose(
     likelihood: Likelihood, settings: Settings, runner: Runner
 ) -> tuple[Start, Answer | None]:
-    """The prior to use, and its answer if it took that to decide.
+    """The prior for one channel of one image, and its answer if it took that to decide.
 
     The unrolled network is kept unless its image shows point sources. Otherwise the candidate
     whose pilot run does best is taken.
@@ -96,11 +94,11 @@ def choose(
     first = Start(Posterior(likelihood, settings.priors[0]))
     if not (each := pilot_budget(likelihood, settings)):
         return first, None
-    part, answer = middle_part(likelihood) if settings.movie else likelihood, None
+    part, answer = middle_part(likelihood) if likelihood.space.timed else likelihood, None
     if settings.priors[0].offers == "unrolled" and not runner.has_done("pilot"):
         with contextlib.suppress(FloatingPointError):
             answer = method_for(settings.priors[0]).run(first, settings, runner)
-            if not _has_points(likelihood, answer.mean):
+            if not has_points(likelihood, answer.mean):
                 return first, answer
             part = _around(
                 likelihood, np.unravel_index(int(answer.mean.argmax()), likelihood.shape)
@@ -111,10 +109,10 @@ def choose(
     return start, None
 
 
-def _has_points(likelihood: Likelihood, image: Tensor) -> bool:
+def has_points(likelihood: Likelihood, image: Tensor) -> bool:
     """Whether much of the image is blurred point sources, which a log scale may resolve better."""
-    uneven = float((image / image.mean()).square().mean()) > STARRY
-    return likelihood.blurred and uneven and isolation(likelihood, image) > ISOLATED
+    uneven = likelihood.blurred and float((image / image.mean()).square().mean()) > STARRY
+    return uneven and isolation(likelihood, image) > ISOLATED
 
 
 def middle_part(likelihood: Likelihood) -> Likelihood:
@@ -123,8 +121,8 @@ def middle_part(likelihood: Likelihood) -> Likelihood:
 
 
 def _around(likelihood: Likelihood, place: Sequence[Any]) -> Likelihood:
-    shape, side = likelihood.shape, PART[len(place)]
-    if math.prod(shape) <= 2 * side ** len(shape):
+    shape, side = likelihood.shape, PART.get(len(place), 0)
+    if likelihood.space.lead or not side or math.prod(shape) <= 2 * side ** len(shape):
         return likelihood
     starts = np.clip(np.subtract(place, side // 2), 0, np.subtract(shape, side).clip(0)).tolist()
     window = tuple([slice(at, min(at + side, n))] for at, n in zip(starts, shape, strict=True))

@@ -26,7 +26,7 @@ class Verdict(TypedDict):
     """On one image. `doubt` says why it has not converged, and `details` is the method's own."""
 
     doubt: str | None
-    weight: float | list[float]
+    weight: float
     details: Tree
 
 
@@ -39,7 +39,7 @@ class Answer:
     std: Tensor
     last: Tensor
     gradients: int
-    verdicts: list[Verdict]  # one for each image of a batch
+    verdicts: list[Verdict]  # one for each of the likelihood's `images`
     traces: dict[str, Tensor]
     samples: Tensor | None = None
     analysis: Tree | None = None
@@ -52,6 +52,7 @@ class Method(ABC):
     """A way from a posterior to its mean, its std and its samples."""
 
     extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`
+    batches = True  # whether the images of a batch can run together
     pools_frames = False  # whether a movie's window can use `Settings.around`
 
     @abstractmethod

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from ..likelihoods import Likelihood
-from ..operators import Blur
 from ..priors import Prior
 from ..priors.variation import Variation
 from ..run.runner import Runner
@@ -13,17 +12,6 @@ from .pilots import run_pilots, scores_of
 from .settings import Settings
 
 STEPS = (4.0, 1.0, 0.3, 0.1)  # the times between frames that are tried, in pixels
-
-
-def check(likelihood: Likelihood) -> None:
-    """Refuse what cannot be a movie."""
-    if len(likelihood.shape) != 3:
-        raise ValueError(
-            f"movie=True needs three axes, with time first, not shape {likelihood.shape}."
-        )
-    blurs = (part.core() for part in likelihood.operator.modules() if isinstance(part, Blur))
-    if any(psf.ndim == 3 and len(psf) > 1 for psf in blurs):
-        raise ValueError("A 3-D psf would blur the movie along time. Give a 2-D one.")
 
 
 def _is_open(prior: Prior) -> bool:
@@ -46,7 +34,7 @@ def with_step(settings: Settings, step: float | None) -> Settings:
 
 def find_step(likelihood: Likelihood, settings: Settings, runner: Runner) -> float | None:
     """The one that best predicts held-out photons; None if there is none to find."""
-    if not (settings.movie and _is_open(settings.priors[0])):
+    if not (likelihood.space.timed and _is_open(settings.priors[0])):
         return None
     trials = [_paced(settings.priors[0], step) for step in STEPS]
     half = settings.gradients and settings.gradients // 2

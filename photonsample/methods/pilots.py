@@ -14,7 +14,7 @@ from ..posterior import Posterior, placed
 from ..priors import TV, Prior, SmoothTV, resolve
 from ..run.ranks import Ranks
 from ..run.runner import Runner
-from ..support import checks, memory, threads
+from ..support import checks, memory, modes, threads
 from .handicaps import isolation
 from .registry import method_for
 
@@ -55,7 +55,7 @@ class Pilot:
     """A short run of one prior: each held-out pixel's deviance, and where the run ended."""
 
     deviance: Tensor
-    weight: float | list[float]
+    weight: float
     gradients: int
     u: Tensor
     isolation: float = 0.0  # of its mean; measured only on the log scale
@@ -121,6 +121,7 @@ def scores_of(pilots: Sequence[Pilot]) -> list[Score]:
     ]
 
 
+@modes.plain()
 def compare(
     likelihood: Likelihood,
     priors: Sequence[str | Prior] = ("tv", "sqrt-tv", "log-tv"),
@@ -135,6 +136,8 @@ def compare(
     Returns the scores by name, in the order given. `min(scores, key=scores.get)` is the best.
     """
     likelihood = placed(likelihood, device)
+    if likelihood.space.size("b"):
+        raise ValueError("compare takes one image at a time, and not a batch.")
     if isinstance(priors, str | Prior) or not priors:
         raise ValueError('priors must be a list of one or more, such as ["tv", "log-tv"].')
     candidates = [resolve(prior) for prior in priors]

@@ -1,11 +1,13 @@
 """Everything that is kept of a chain's samples."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from ..likelihoods import Likelihood
 from ..run.ranks import Ranks
 from ..stats import intervals
 from ..stats.analysis import Analysis
@@ -53,7 +55,6 @@ class Kept:
     error: Tensor
     ess: Tensor
     rhat: Tensor
-    diagnostics: Mixing
     traces: dict[str, Tensor]
     histogram: Tree | None = None
     samples: Tensor | None = None
@@ -66,11 +67,14 @@ def evaluate(function: Function, images: Tensor) -> Tensor:
     return torch.stack(values).double()
 
 
-def verdict(summary: Summary) -> Mixing:
-    """Hold the diagnostics to their targets."""
-    error, rhat = float(summary.ess.reciprocal().mean().sqrt()), float(summary.rhat.max())
-    few = int((~(summary.rhat <= WORST_RHAT)).sum()) <= RESTLESS * summary.rhat.numel()
-    return Mixing(error <= TARGET_ERROR and few, error, rhat)
+def verdicts(summary: Summary | Kept, lead: int = 0) -> list[Mixing]:
+    """Hold the diagnostics of each index of the `lead` axes to their targets."""
+    ess, rhat = (
+        one.reshape(math.prod(one.shape[:lead]), -1) for one in (summary.ess, summary.rhat)
+    )
+    restless = (~(rhat <= WORST_RHAT)).sum(1) / rhat.shape[1]
+    rows = torch.stack([ess.reciprocal().mean(1).sqrt(), rhat.amax(1), restless], 1).tolist()
+    return [Mixing(e <= TARGET_ERROR and share <= RESTLESS, e, r) for e, r, share in rows]
 
 
 class Recorder(Stateful):
@@ -78,12 +82,15 @@ class Recorder(Stateful):
 
     saved = ("early", "batches", "histogram", "traces", "samples", "analysis")
 
-    def __init__(self, extras: Extras, ranks: Ranks, chains: int, fourier: bool) -> None:
+    def __init__(self, extras: Extras, ranks: Ranks, chains: int, data: Likelihood) -> None:
+        self.lead, self.apart = data.space.lead, data.apart
         self.extras, self.ranks, self.chains = extras, ranks, chains
         self.early, self.batches, self.histogram = Moments(), Batches(), intervals.Histogram()
         self.traces = {name: Trace(DRAWS) for name in {"flux": None, **extras.track}}
         self.samples = Trace(-(-extras.samples // (chains * ranks.size)))
-        self.analysis = Analysis(fourier, extras.truth) if extras.analyse else None
+        self.analysis = (
+            Analysis(bool(data.operator.width), extras.truth) if extras.analyse else None
+        )
 
     def warm(self, x: Tensor, gradients: int) -> None:
         """Take a sample from the warm-up."""
@@ -115,7 +122,9 @@ class Recorder(Stateful):
         for name, trace in self.traces.items():
             if trace.due():
                 function = self.extras.track.get(name)
-                trace.add(evaluate(function, x) if function else x.flatten(1).sum(1).double())
+                trace.add(
+                    evaluate(function, x) if function else x.flatten(1 + self.lead).sum(-1).double()
+                )
         if self.extras.samples and self.samples.due():
             self.samples.add(x)
         if self.analysis:
@@ -124,7 +133,7 @@ class Recorder(Stateful):
 
     def summary(self) -> Summary:
         """Of all processes' chains."""
-        return self.batches.summary(self.ranks.total)
+        return self.batches.summary(self.ranks.total, self.apart)
 
     def finish(self, gradients_per_sample: int) -> Kept:
         """All that was kept, merged over the processes."""
@@ -146,7 +155,6 @@ class Recorder(Stateful):
             samples = thin(torch.cat([part["samples"] for part in parts]), self.extras.samples)
         return Kept(
             **vars(summary),
-            diagnostics=verdict(summary),
             traces={name: torch.cat([p["traces"][name] for p in parts]) for name in self.traces},
             histogram=histogram,
             samples=samples,

@@ -8,27 +8,23 @@ import numpy as np
 import torch
 
 from ..likelihoods import Likelihood, cutting
-from ..operators import Blur, Operator
+from ..operators import Operator
 from ..run.checkpoint import digest
 from ..support.checks import Shape
 from ..support.windows import Window, places
-
-SPILL = 0.005  # of a PSF's light may fall past its reach, on each side
 
 
 class Scene:
     """`count` independent images of one `shape`. Large temporary files go into `scratch`."""
 
     scratch: Path | None = None
+    timed = False  # whether the first axis is time
 
     def __init__(self, shape: Shape, count: int, operators: Sequence[Operator]) -> None:
         self.shape, self.count = shape, count
-        blurs = [[m for m in one.modules() if isinstance(m, Blur)] for one in operators]
-        self.periodic = any(blur.boundary == "periodic" for own in blurs for blur in own)
-        reaches = [
-            sum((_reach(b, len(shape)) for b in own), np.zeros(len(shape), int)) for own in blurs
-        ]
-        self.reach: list[int] = np.max([np.zeros(len(shape), int), *reaches], 0).tolist()
+        self.periodic = any("periodic" in one.boundaries for one in operators)
+        reaches = [one.reach_along(len(shape)) for one in operators]
+        self.reach: list[int] = np.max([[0] * len(shape), *reaches], 0).tolist()
 
     def read(self, index: int, window: Window) -> Likelihood | None:
         """The likelihood of part of one image, or None if none of it is observed."""
@@ -42,6 +38,8 @@ class Scene:
         """`read`, without the data that takes light from across a cut."""
         if (likelihood := self.read(index, window)) is None:
             return None
+        if self.timed and not likelihood.space.timed:
+            likelihood = cutting.named(likelihood, "tyx")
         kept = [self._whole(*each) for each in zip(window, self.shape, self.reach, strict=True)]
         if all(line.all() for line in kept):
             return likelihood
@@ -61,14 +59,6 @@ class Scene:
         return np.asarray(np.where(inside, index[own % len(index)] == true, beyond).all(1))
 
 
-def _reach(blur: Blur, axes: int) -> np.ndarray:
-    psf, reach = blur.core().cpu().double().numpy(), np.zeros(axes, int)
-    for axis in range(-psf.ndim, 0):
-        running = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(1).cumsum() / psf.sum()
-        reach[axis] = np.abs(np.searchsorted(running, [SPILL, 1 - SPILL]) - len(running) // 2).max()
-    return reach
-
-
 class InMemory(Scene):
     """The likelihoods fit in memory, though a run on them does not."""
 
@@ -77,9 +67,9 @@ class InMemory(Scene):
         super().__init__(
             first.shape, len(likelihoods), [p.operator for one in likelihoods for p in one.parts()]
         )
-        if len(first.parts()) > 1:
-            raise ValueError("Joint observations cannot be cut into tiles.")
-        first.operator.crop(tuple([slice(0, 1)] for _ in first.shape))  # or it says why not
+        if first.space.lead:
+            raise ValueError("Channels that the operator mixes cannot be cut into tiles.")
+        first.cut(tuple([slice(0, 1)] for _ in first.shape))  # or it says why not
 
     def read(self, index: int, window: Window) -> Likelihood | None:
         return cutting.crop(self.likelihoods[index], window)

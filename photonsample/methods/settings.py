@@ -1,6 +1,6 @@
 """The checked arguments of one call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -31,9 +31,12 @@ class Settings:
     chains: int
     start: Tensor | None
     extras: Extras
-    movie: bool
     rules: Rules
     around: Surroundings | None = None
+
+    def of(self, index: int | slice) -> "Settings":
+        """For some of the first axis."""
+        return self if self.start is None else replace(self, start=self.start[index])
 
     def identity(self, likelihood: Likelihood) -> Tree:
         """All that makes a result what it is, for checkpoints and other processes to compare."""
@@ -57,4 +60,4 @@ class Settings:
             "samples": extras.samples,
             "analyse": [extras.analyse, None if extras.truth is None else digest(extras.truth)],
             "device": likelihood.counts.device.type,
-        } | ({"movie": True} if self.movie else {})
+        } | ({"axes": likelihood.space.axes} if likelihood.named else {})

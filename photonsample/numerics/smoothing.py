@@ -13,15 +13,17 @@ SCALES = {2: (0.0, 0.8, 1.7, 4.0, 10.0), 3: (0.0, 0.7, 1.3, 2.5, 5.0)}  # of Gau
 def taps(width: float) -> Tensor:
     """The Gaussian's weights."""
     reach = int(4 * width + 0.5)
-    weights = torch.exp(-0.5 * (torch.arange(-reach, reach + 1).double() / width) ** 2)
+    weights = torch.exp(
+        -0.5 * (torch.arange(-reach, reach + 1, device="cpu").double() / width) ** 2
+    )
     return weights / weights.sum()
 
 
 def _rows(size: int, width: float, start: int, stop: int) -> tuple[int, Tensor]:
     """Some rows of the smoothing matrix for mirrored ends, from their first column that counts."""
     weights = taps(width)
-    offsets = torch.arange(len(weights)) - len(weights) // 2
-    places = (torch.arange(start, stop)[:, None] + offsets) % (2 * size)
+    offsets = torch.arange(len(weights), device="cpu") - len(weights) // 2
+    places = (torch.arange(start, stop, device="cpu")[:, None] + offsets) % (2 * size)
     places = torch.minimum(places, 2 * size - 1 - places)
     first, last = int(places.min()), int(places.max())
     rows = weights.new_zeros(stop - start, last - first + 1)
@@ -34,7 +36,8 @@ def _bands(
 ) -> list[tuple[int, Tensor]]:
     step = size if size <= WHOLE else BAND
     bands = (_rows(size, width, at, min(at + step, size)) for at in range(0, size, step))
-    return [(at, rows.to(device, dtype)) for at, rows in bands]
+    with torch.inference_mode(False):  # the training uses them too
+        return [(at, rows.to(device, dtype)) for at, rows in bands]
 
 
 def smooth_along(x: Tensor, width: float, axis: int) -> Tensor:

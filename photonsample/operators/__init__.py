@@ -1,14 +1,16 @@
 """Linear maps from an image to the photon rates at the detector."""
 
-from .base import Composition, Identity, Operator
+from ..support.copies import clone
+from .base import Composition, Identity, Operator, Sum
 from .binning import Bin
 from .blur import Blur
-from .custom import Linear
+from .custom import Linear, Own
 from .diagonal import Exposure, Mask
 from .matrix import Matrix
+from .physics import Physics, is_physics
 from .resample import Resample
 
-OPERATORS = (Identity, Composition, Blur, Mask, Exposure, Bin, Resample, Matrix, Linear)
+OPERATORS = (Identity, Composition, Sum, Blur, Mask, Exposure, Bin, Resample, Matrix, Linear)
 
 __all__ = [
     "Bin",
@@ -21,3 +23,25 @@ __all__ = [
     "Operator",
     "Resample",
 ]
+
+
+def private(operator: object) -> Operator:
+    """A copy of whatever the user gave as an operator, with their own code in it wrapped."""
+    if operator is None:
+        return Identity()
+    if is_physics(operator):
+        return Physics(operator)
+    if not isinstance(operator, Operator):
+        raise TypeError(
+            f"operator must be an operator such as Blur(psf), not a {type(operator).__name__}."
+        )
+    if type(operator) is Composition:
+        return private(operator.outer) @ private(operator.inner)
+    if type(operator) is Sum:
+        return Sum([private(part) for part in operator.parts()])
+    ours = type(operator).arranged is not Operator.arranged or isinstance(operator, OPERATORS)
+    return (
+        clone(operator)
+        if ours or type(operator).__module__.startswith(__name__)
+        else Own(clone(operator))
+    )

@@ -16,6 +16,7 @@ class Bin(Operator):
         super().__init__()
         factors = factor if isinstance(factor, Sequence) else (factor, factor)
         self.factors = tuple(checks.integer(f, "factor") for f in factors)
+        self.reach, self.covers, self.fusable = (), len(self.factors), True
 
     def forward(self, x: Tensor) -> Tensor:
         for axis, factor in enumerate(self.factors, -len(self.factors)):
@@ -36,8 +37,3 @@ class Bin(Operator):
                 f"Bin has factors {self.factors}, but the data has shape {data_shape}."
             )
         return tuple(n * f for n, f in zip(data_shape, (1,) * spare + self.factors, strict=True))
-
-    def frame(self, index: int) -> Operator:
-        if len(self.factors) > 2:
-            raise ValueError("Bin has three factors, which mixes the frames. Give it two.")
-        return self

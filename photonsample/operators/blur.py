@@ -6,9 +6,12 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..space import Space
 from ..support import checks
 from ..support.checks import Array, Shape
-from ..support.windows import Window
+from ..support.copies import clone
+from ..support.windows import Cut
+from .axes import Each
 from .base import Operator
 from .boundary import BOUNDARIES, extend, fold
 from .stencil import Layout
@@ -16,6 +19,7 @@ from .stencil import Layout
 # One tap is one pass over the image. An FFT pair costs as much as about this many.
 MOST_DIRECT_TAPS = 36
 MOST_FUSED_TAPS = 100
+SPILL = 0.005  # of a PSF's light may fall past its reach, on each side
 ROUND_OFF = 1e-6  # of the peak
 NEGLIGIBLE = 1e-15  # of the peak: far below round-off, and where a Gaussian's tail would underflow
 
@@ -24,9 +28,11 @@ class Blur(Operator):
     """True convolution with `psf`, centred at `psf.shape // 2`, over the image's last axes.
 
     `boundary` says what lies outside the image: "periodic", "reflect" or "zero". The PSF is
-    used as given: one that does not sum to 1 changes the units of the image.
+    used as given: one that does not sum to 1 changes the units of the image. For data with named
+    `axes`, it has those of space in the data's order, and may have the channel's or batch's too.
     """
 
+    fusable = True
     psf: Tensor
     taps: Tensor
 
@@ -38,12 +44,18 @@ class Blur(Operator):
             warnings.warn("psf has negative values from round-off, now zero.", stacklevel=2)
             kernel = kernel.clamp_min(0)
         checks.non_negative(kernel, "psf", "If they are noise, ps.make_blur removes it.")
-        if not 1 <= kernel.ndim <= 3:
-            raise ValueError(f"psf must have 1 to 3 axes, but has shape {tuple(kernel.shape)}.")
+        if not 1 <= kernel.ndim <= 5:
+            raise ValueError(
+                f"psf must have 1 to 3 axes of space, but has shape {tuple(kernel.shape)}."
+            )
         if not kernel.any():
             raise ValueError("psf is zero everywhere.")
-        _warn_if_odd(kernel)
-        self.record: dict[str, object] = {}  # how the PSF was made, for a result's details
+        # What may be a PSF for each channel can only be judged once the axes are known.
+        self.doubted = kernel.ndim > 2 and float(kernel.sum()) > 1.01
+        if not self.doubted:
+            _warn_if_odd(kernel)
+        self.record: dict[str, object] = {}
+        self.boundaries = frozenset([self.boundary])
         self._adopt(kernel)
 
     def _adopt(self, kernel: Tensor) -> None:
@@ -60,6 +72,8 @@ class Blur(Operator):
             size % 2 and torch.equal(kernel, kernel.flip(axis))
             for axis, size in enumerate(kernel.shape)
         )
+        self.reach = _reach(kernel)
+        self.width = float(kernel.sum() / kernel.max()) ** (1 / kernel.ndim)
         self._spectra: dict[tuple[object, ...], Tensor] = {}
 
     def core(self) -> Tensor:
@@ -168,19 +182,54 @@ class Blur(Operator):
         if self.psf.ndim == 1 < len(self.psf) and len(data_shape) == 2 and data_shape[1] == 1:
             warnings.warn("The data is one column, so the 1-D psf runs down it.", stacklevel=5)
             self._adopt(self.psf[:, None].double())
-        self._spectra = {}
         return data_shape
 
     def extra_repr(self) -> str:
         return self.boundary
 
-    def crop(self, window: Window) -> Operator:
+    def arranged(self, data: Space) -> Operator:
+        if data.axes == data.spatial and data.in_order:
+            if self.doubted:
+                _warn_if_odd(self.psf)
+            self.doubted, self._spectra = False, {}
+            return self
+        psf = self.psf.view(*[1] * (len(data.spatial) - self.psf.ndim), *self.psf.shape)
+        for part in (part for part in data.parts() if len(part.axes) == psf.ndim):
+            own = Space(tuple(psf.shape), part.axes)
+            if own.size("t") <= 1 and all(own.size(k) in (1, part.size(k)) for k in "bc"):
+                sizes = [own.size(letter) or 1 for letter in data.axes]
+                return self._each(
+                    Space(tuple(sizes), data.axes).standardised(psf.view(sizes)), data
+                )
+        raise ValueError(
+            f"psf has shape {tuple(psf.shape)}, which does not suit data of shape {data.shape} "
+            f"with axes {data.axes!r}. It would mix the frames or channels. Give a psf with "
+            f"{len(data.spatial)} axes, or one for each channel."
+        )
+
+    def _each(self, psf: Tensor, data: Space) -> Operator:
+        """From PSFs in the standard order of axes."""
+        if psf.ndim > len(data.spatial):
+            blurs = [self._each(one, data) for one in psf]
+            return Each(blurs, psf.ndim) if len(blurs) > 1 else blurs[0]
+        if self.doubted or psf.numel() < self.psf.numel():
+            _warn_if_odd(psf)
+        twin = clone(self)
+        twin.doubted = False
+        twin._adopt(psf.double())
+        return twin
+
+    def cut(self, window: Cut, data_shape: Shape) -> Operator:
         return self
 
-    def frame(self, index: int) -> Operator:
-        if self.psf.ndim > 2:
-            raise ValueError("A 3-D psf mixes the frames. Give a 2-D one, or treat it as a volume.")
-        return self
+
+def _reach(psf: Tensor) -> tuple[int, ...]:
+    reach = []
+    for axis, size in enumerate(psf.shape):
+        running = psf.movedim(axis, 0).reshape(size, -1).sum(1).cumsum(0) / psf.sum()
+        ends = (int((running < share).sum()) for share in (SPILL, 1 - SPILL))
+        reach.append(max(abs(end - size // 2) for end in ends))
+    return tuple(reach)
 
 
 def _window(kernel: Tensor) -> tuple[slice, ...]:

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
+from ..space import Space
 from ..support import checks
 from ..support.checks import Array, Shape
 from ..support.copies import clone
-from ..support.windows import Window, take
+from ..support.windows import Cut, part_of
 from .base import Operator
 
 
 class _Diagonal(Operator):
-    pixelwise = True
+    reach, pixelwise, fusable = (), True, True
     factor: Tensor
 
     def __init__(self, factor: Tensor, name: str) -> None:
@@ -27,18 +28,15 @@ class _Diagonal(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)
 
-    def bind(self, data_shape: Shape) -> Shape:
-        if self.factor.ndim:
-            checks.fits(tuple(self.factor.shape), f"The {self.name}", data_shape)
-        return data_shape
-
-    def crop(self, window: Window) -> Operator:
+    def arranged(self, data: Space) -> Operator:
         twin = clone(self)
-        twin.factor = take(self.factor, window, torch.cat)
+        twin.factor = data.map(self.factor, f"The {self.name}").to(self.factor)
         return twin
 
-    def frame(self, index: int) -> Operator:
-        return type(self)(self.factor[index]) if self.factor.ndim == 3 else self  # type: ignore[call-arg]
+    def cut(self, window: Cut, data_shape: Shape) -> Operator:
+        twin = clone(self)
+        twin.factor = part_of(self.factor, window, len(data_shape), torch.cat)
+        return twin
 
 
 class Mask(_Diagonal):

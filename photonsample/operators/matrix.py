@@ -16,7 +16,9 @@ def _coordinates(matrix: Array) -> Tensor | None:
     """A SciPy or PyTorch sparse matrix as a COO tensor; None for a dense one."""
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
-        indices = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
+        indices = torch.stack(
+            [torch.tensor(entries.row, device="cpu"), torch.tensor(entries.col, device="cpu")]
+        )
         values = checks.as_tensor(entries.data, "matrix")
         return torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
     if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
@@ -30,7 +32,7 @@ class Matrix(Operator):
     `matrix` is an array, or a SciPy or PyTorch sparse matrix.
     """
 
-    local = False
+    fusable = True
     dense: Tensor | None
 
     def __init__(self, matrix: Array, image_shape: Sequence[int]) -> None:
@@ -80,10 +82,11 @@ class Matrix(Operator):
 
     def bind(self, data_shape: Shape) -> Shape:
         rows = math.prod(self.data_shape)
-        if math.prod(data_shape) != rows:
+        spare = [k for k in range(len(data_shape)) if math.prod(data_shape[k:]) == rows]
+        if not spare:
             raise ValueError(f"matrix has {rows} rows, but the data has shape {data_shape}.")
-        self.data_shape = data_shape
-        return self.image_shape
-
-    def frame(self, index: int) -> Operator:
-        raise ValueError("A Matrix cannot be split into frames. Reconstruct each on its own.")
+        # An axis of length 1 could be either a batch or a part of the data, as it was at first.
+        first = len(data_shape) - (self.covers or 0)
+        first = first if first in spare else spare[0]
+        self.data_shape, self.covers = data_shape[first:], len(data_shape) - first
+        return data_shape[:first] + self.image_shape

@@ -4,24 +4,22 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..support.checks import Shape
-from .base import Operator
+from .base import Operator, Several
 
 
-class Stacked(Operator):
+class Stacked(Several):
     """Lays the data of each operator, which has one of `shapes`, end to end in one row."""
 
     def __init__(self, operators: Sequence[Operator], shapes: Sequence[Shape]) -> None:
-        super().__init__()
-        self.operators, self.shapes = nn.ModuleList(operators), list(shapes)
-        self.fusable = all(operator.fusable for operator in operators)
+        super().__init__(operators)
+        self.shapes, self.pixelwise = list(shapes), False
 
     def pairs(self) -> list[tuple[Operator, Shape]]:
         """Each operator, with the shape of its data."""
-        operators = [one for one in self.operators if isinstance(one, Operator)]
-        return list(zip(operators, self.shapes, strict=True))
+        return list(zip(self.parts(), self.shapes, strict=True))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.join([one.forward(x) for one, _ in self.pairs()])

@@ -27,7 +27,11 @@ class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForNoisyS
         super().__init__()
         self.scale = checks.one_of(scale, "scale", SCALES)
         self.given_weight = checks.positive_or_none(weight, "weight")
-        value = None if weight is None else torch.tensor(self.given_weight, dtype=torch.float64)
+        value = (
+            None
+            if weight is None
+            else torch.tensor(self.given_weight, dtype=torch.float64, device="cpu")
+        )
         self.register_buffer("weight", value)
 
     @property
@@ -41,7 +45,9 @@ class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForNoisyS
         """Check the problem, and take from it what the prior needs. Runs once, on a copy."""
         if self.given_weight is None:
             unit = likelihood.level if self.scale == "linear" else 1.0
-            self.weight = torch.tensor(SCALES[self.scale].roughness / unit, dtype=torch.float64)
+            self.weight = torch.tensor(
+                SCALES[self.scale].roughness / unit, dtype=torch.float64, device="cpu"
+            )
 
     def settings(self) -> dict[str, object]:
         """What tells this prior from another of its kind, for summaries and checkpoints."""

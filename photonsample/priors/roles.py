@@ -68,6 +68,8 @@ class ForTheRun:
     """Used to plan and to watch a run."""
 
     offers = "gradient"  # what a method can get from it, which decides the method
+    batches = False  # whether the images of a batch can run together, and stay independent
+    colour = True  # whether it takes all of an image's channels at once
     fusable = False  # whether torch.compile is known to trace it
     traceable = True  # whether that is worth trying on request
     friction = 0.04  # per step of the kinetic sampler

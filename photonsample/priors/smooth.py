@@ -74,11 +74,11 @@ class SmoothTV(Variation):
 
     def potential(self, u: Tensor) -> Tensor:
         terms = (self._squares(u) + KNEE**2).sqrt()
-        return terms.flatten(-len(self.factors)).sum(-1, dtype=torch.float64)
+        return self._sum(terms)
 
     def virial(self, u: Tensor) -> Tensor:
         squares = self._squares(u)
-        return (squares + KNEE**2).rsqrt_().mul_(squares).mean()
+        return self._mean((squares + KNEE**2).rsqrt_().mul_(squares))
 
     def gradient(self, u: Tensor) -> Tensor:
         steps = self._steps(u)
@@ -93,7 +93,7 @@ class SmoothTV(Variation):
         return self.weight.square() * max(self._sharpest() / 20, 4.0)
 
     def envelope(self, smoothing: float) -> tuple[Callable[[Tensor], Tensor], float]:
-        return self.gradient, float(self.weight) ** 2 * self._sharpest() / KNEE
+        return self.gradient, float(self.weight.max()) ** 2 * self._sharpest() / KNEE
 
 
 def _step(x: Tensor, axis: int) -> Tensor:

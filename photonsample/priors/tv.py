@@ -33,6 +33,11 @@ class TV(Variation):
     def _layout(self, u: Tensor) -> Layout:
         return Layout(u.shape, [(1, 1)] * len(self.factors))
 
+    @property
+    def _theta(self) -> Tensor:
+        """The weight, for rows."""
+        return self.weight.flatten(-len(self.factors)) if self.weight.ndim else self.weight
+
     def _differences(self, u: Tensor) -> list[Tensor]:
         """One row per axis. Repeating the edge pixel makes those across the border zero."""
         layout = self._layout(u)
@@ -61,28 +66,29 @@ class TV(Variation):
 
     def _limit(self, field: list[Tensor], knee: Tensor) -> list[Tensor]:
         """weight * field / max(|field|, knee), in place."""
-        factor = stored(self._squared_length(field).clamp_min_(knee * knee).rsqrt_() * self.weight)
+        factor = stored(self._squared_length(field).clamp_min_(knee * knee).rsqrt_() * self._theta)
         return [part.mul_(factor) for part in field]
 
     def _total(self, values: Tensor, layout: Layout) -> Tensor:
         inside = layout.crop(values, layout.shape, sum(layout.strides))
-        return self.weight * inside.sum(list(range(-len(self.factors), 0)), dtype=torch.float64)
+        return self._sum(self.weight * inside.double())
 
     def exact_potential(self, u: Tensor) -> Tensor:
         return self._total(self._squared_length(self._differences(u)).sqrt(), self._layout(u))
 
     def potential(self, u: Tensor) -> Tensor:
-        square, knee = self._squared_length(self._differences(u)), KNEE / self.weight
+        square, knee = self._squared_length(self._differences(u)), KNEE / self._theta
         length = square.clamp_min(knee * knee).sqrt()
         return self._total((length + square / length) / 2, self._layout(u))
 
     def gradient(self, u: Tensor) -> Tensor:
-        return self._adjoint(self._limit(self._differences(u), KNEE / self.weight), self._layout(u))
+        return self._adjoint(self._limit(self._differences(u), KNEE / self._theta), self._layout(u))
 
     def virial(self, u: Tensor) -> Tensor:
         square, layout = self._squared_length(self._differences(u)), self._layout(u)
-        terms = square.clamp_min((KNEE / self.weight).square()).rsqrt_().mul_(square)
-        return self.weight * layout.crop(terms, layout.shape, sum(layout.strides)).mean()
+        terms = square.clamp_min((KNEE / self._theta).square()).rsqrt_().mul_(square)
+        mean = self._mean(layout.crop(terms, layout.shape, sum(layout.strides)))
+        return self.weight.view_as(mean) * mean
 
     def stiffness(self) -> Tensor:
         return self.weight.square() * max(1.0, sum([f * f for f in self.factors]) / 2)
@@ -95,7 +101,7 @@ class TV(Variation):
         """How many of `dual` the envelope's gradient needs."""
         # Differences are about 1 / weight, and one iteration is exact for those beyond its knee.
         # The others settle as 1 / iterations².
-        return min(50, math.ceil(15 * math.sqrt(smoothing) * float(self.weight)))
+        return min(50, math.ceil(15 * math.sqrt(smoothing) * float(self.weight.max())))
 
     def dual(
         self, u: Tensor, smoothing: float, iterations: int, start: list[Tensor] | None = None
@@ -105,7 +111,7 @@ class TV(Variation):
         The first comes straight from the field, because the difference cancels in float32.
         """
         reach = self.reach(smoothing)
-        knee, layout = reach * self.weight, self._layout(u)
+        knee, layout = reach * self._theta, self._layout(u)
         field = ahead = start or self._limit(self._differences(u), knee)
         for k in range(0 if start else 1, iterations):
             climb = self._differences(torch.add(u, self._adjoint(ahead, layout), alpha=-smoothing))

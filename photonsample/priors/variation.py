@@ -2,9 +2,14 @@
 
 from collections.abc import Sequence
 
+import torch
+from torch import Tensor
+
 from ..likelihoods import Likelihood
+from ..space import means
 from ..support import checks
 from .base import Prior
+from .scales import SCALES
 
 KNEE = 0.1  # the kink at a difference of zero is rounded off below this many times 1 / weight
 
@@ -12,7 +17,8 @@ KNEE = 0.1  # the kink at a difference of zero is rounded off below this many ti
 class Variation(Prior):
     """A weight, a scale, and the size of a pixel along each axis."""
 
-    fusable = True
+    batches = fusable = True
+    lead = 0  # the axes of batch and channels
     remedy = "Raise the weight."
 
     def __init__(self, weight: float | None, scale: str, spacing: Sequence[float] | None) -> None:
@@ -30,9 +36,20 @@ class Variation(Prior):
 
     def prepare(self, likelihood: Likelihood) -> None:
         super().prepare(likelihood)
+        image, self.lead = likelihood.space.image, likelihood.space.lead
+        if self.given_weight is None and likelihood.apart:  # one for each image and channel
+            levels = likelihood.levels().double()
+            unit = levels if self.scale == "linear" else torch.ones_like(levels)
+            self.weight = SCALES[self.scale].roughness / unit
         if self.spacing is None:
-            self.factors = [1.0] * len(likelihood.shape)
-        elif len(self.spacing) != len(likelihood.shape):
-            raise ValueError(
-                f"spacing is {self.spacing}, but the image has shape {likelihood.shape}."
-            )
+            self.factors = [1.0] * len(image)
+        elif len(self.spacing) != len(image):
+            raise ValueError(f"spacing is {self.spacing}, but the image has shape {image}.")
+
+    def _sum(self, terms: Tensor) -> Tensor:
+        """Over all but the chains."""
+        return terms.flatten(-len(self.factors) - self.lead).sum(-1, dtype=torch.float64)
+
+    def _mean(self, terms: Tensor) -> Tensor:
+        """Over all that shares a weight."""
+        return means(terms, max(self.weight.ndim - len(self.factors), 0))

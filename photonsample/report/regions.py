@@ -1,5 +1,6 @@
 """The flux in each of many regions, and the table of them."""
 
+import copy
 import csv
 import hashlib
 import os
@@ -15,6 +16,7 @@ from torch import Tensor
 from .. import io
 from ..inference.result import Result, checked_level
 from ..io import ds9
+from ..space import Space
 from ..stats.apertures import Groups
 from ..support.checks import Array, Shape
 from . import fluxes
@@ -75,6 +77,17 @@ class Regions:
         sizes = np.bincount(np.searchsorted(self.names, owners), minlength=len(self.names))
         return places[owners.argsort(kind="stable")], sizes
 
+    def in_standard_order(self, spatial: str) -> "Regions":
+        """For an image whose axes of space were given in this order, and are now z, y, x."""
+        letters = (
+            spatial if self.labels is None or self.labels.ndim > 2 else spatial.replace("z", "")
+        )
+        if list(letters) == sorted(letters, reverse=True) or self.labels is None:
+            return self
+        twin = copy.copy(self)
+        twin.labels, twin._members = self.labels.transpose(np.argsort(list(letters))[::-1]), {}
+        return twin
+
     def shape_in(self, shape: Shape) -> Shape:
         """That of the array that `members` indexes, which is a slice for flat regions."""
         return shape[-2:] if self.labels is None else self.labels.shape
@@ -88,12 +101,13 @@ class Regions:
     def table(
         self, result: Result, level: float = 0.9, name: str = "regions"
     ) -> list[dict[str, Any]]:
-        """A row for each region in each frame, from what was tracked as `name`.
+        """A row for each region in each frame and channel, from what was tracked as `name`.
 
         docs/error-bars.md describes the columns.
         """
-        framed = isinstance(result.prior, list)
-        sizes = self.members(tuple(result.mean.shape[framed:]))[1]
+        given = Space(tuple(result.mean.shape), result.axes)
+        space = given.standard
+        sizes = self.in_standard_order(given.spatial).members(space.image)[1]
         if not sizes.all():
             empty = self.names[int(sizes.argmin())]
             warnings.warn(
@@ -103,7 +117,8 @@ class Regions:
         *leading, count = columns["flux"].shape
         if count != len(sizes):
             raise ValueError(f"The result tracked {count} regions, and these are {len(sizes)}.")
-        labels = ["movie", "frame"][2 - len(leading) :]
+        words = {"b": "movie" if space.timed else "frame", "c": "channel", "t": "frame"}
+        labels = [words[letter] for letter in space.axes[: len(leading)]]
         return [
             {"region": self.names[at[-1]], **{key: float(v[at]) for key, v in columns.items()}}
             | {"pixels": int(sizes[at[-1]]), **dict(zip(labels, at[:-1], strict=True))}

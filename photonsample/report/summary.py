@@ -10,9 +10,12 @@ from matplotlib.collections import LineCollection
 from torch import Tensor
 
 from ..inference.result import Result
-from ..likelihoods import Binomial, Camera, Geometric, Likelihood, cutting
+from ..likelihoods import Binomial, Camera, Geometric, Likelihood
 from ..likelihoods.pooling import box_mean, box_sum
+from ..posterior import placed
+from ..space import Space
 from ..stats.apertures import Groups
+from ..support import modes
 from ..support.checks import Array, as_tensor
 from .panels import Figure, array, intensity_scale, show
 from .regions import Regions
@@ -109,6 +112,7 @@ def _outline(axes: Any, regions: Regions, shape: tuple[int, ...], depth: int) ->
     axes.add_collection(LineCollection(segments, colors=OUTLINE, linewidths=0.8), autolim=False)
 
 
+@modes.plain()
 def plot_summary(
     result: Result,
     likelihood: Likelihood | Sequence[Likelihood],
@@ -129,18 +133,20 @@ def plot_summary(
     mean, std, origin = result.mean, result.std, origin if wcs is None else "lower"
     real = None if truth is None else as_tensor(truth, "truth")
     words = [] if title is None else [title.encode(errors="replace").decode()]
-    framed = isinstance(result.prior, list)
-    for _ in range(framed + bool(result.details.get("movie"))):
+    given = Space(tuple(mean.shape), result.axes)
+    space, mean, std = given.standard, given.standardised(mean), given.standardised(std)
+    real = None if real is None else given.standardised(real)
+    regions = regions and regions.in_standard_order(given.spatial)
+    for letter in space.axes[: -len(space.spatial)]:
         middle = len(mean) // 2
-        words.append(f"frame {middle} of 0..{len(mean) - 1}")
+        words.append(f"{'channel' if letter == 'c' else 'frame'} {middle} of 0..{len(mean) - 1}")
         mean, std, real = mean[middle], std[middle], None if real is None else real[middle]
         likelihood = (
-            cutting.frame(likelihood, middle)
-            if isinstance(likelihood, Likelihood)
-            else likelihood[middle]
+            likelihood.cut((middle,)) if isinstance(likelihood, Likelihood) else likelihood[middle]
         )
-    words += [] if framed else [f"prior {result.prior}"]
+    words += [f"prior {result.prior}"] if isinstance(result.prior, str) else []
     assert isinstance(likelihood, Likelihood)
+    likelihood = placed(likelihood)
     peak = [int(i) for i in np.unravel_index(int(box_mean(mean, 3).argmax()), mean.shape)]
     point = [(at + 0.5) / n for at, n in zip(peak, mean.shape, strict=True)]
     steps = spacing or result.details.get("prior", {}).get("spacing") or [1.0] * mean.ndim

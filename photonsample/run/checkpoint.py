@@ -124,7 +124,9 @@ class Checkpoint:
         """Whether to save now. Processes that share chains all get the same answer."""
         due = time.monotonic() - self.last >= self.every
         if ranks.size > 1:
-            due, stop = ranks.total(torch.tensor([int(due), self.signal > 0])).tolist()
+            due, stop = ranks.total(
+                torch.tensor([int(due), self.signal > 0], device="cpu")
+            ).tolist()
             self.signal = self.signal or (signal.SIGTERM if stop else 0)
         return bool(due or self.signal)
 

@@ -56,7 +56,9 @@ class Ranks:
         if self.size == 1:
             return [tree]
         own = torch.frombuffer(bytearray(archive.to_bytes(tree)), dtype=torch.uint8)
-        sizes = self.total(torch.eye(self.size, dtype=torch.int64)[self.rank] * len(own))
+        sizes = self.total(
+            torch.eye(self.size, dtype=torch.int64, device="cpu")[self.rank] * len(own)
+        )
         trees = []
         for source, size in enumerate(sizes.tolist()):
             data = _sendable(own if source == self.rank else own.new_empty(size))

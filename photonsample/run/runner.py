@@ -63,6 +63,12 @@ class Runner:
         part.span = before + start * own, (stop - start) * own
         return part
 
+    def within(self, name: str) -> "Runner":
+        """A copy whose stages are those of a part of the job."""
+        part = copy.copy(self)
+        part.prefix = f"{self.prefix}{name}: "
+        return part
+
     def tell(self, name: str, done: int, total: int, share: float) -> None:
         """Report on a stage."""
         if self.bar:
@@ -127,7 +133,8 @@ class Runner:
         outcomes = {}
         for index in range(self.ranks.rank, len(names), self.ranks.size):
             solo = self.during(index / len(names), min((index + self.ranks.size) / len(names), 1))
-            solo.ranks, solo.prefix = Ranks(), f"{self.prefix}{names[index]}: "
+            solo = solo.within(names[index])
+            solo.ranks = Ranks()
             outcome = self.once(names[index], kind, partial(work, index, solo))
             outcomes[str(index)] = to_tree(outcome)
             if self.checkpoint and not kept:

@@ -24,6 +24,7 @@ class Sampler(nn.Module, Stateful):
 
     name: str
     takes: tuple[str, ...] = ("gradient",)  # what the prior must offer
+    batches = False  # whether the images of a batch can run together, and stay independent
     cost = 1  # gradients per step
     setup = 0  # gradients before the first step
     noises = 1  # images of noise per step

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..space import means
 from ..support import checks
 from .base import Sampler, reflect
 
@@ -27,6 +28,7 @@ class Kinetic(Sampler):
     """
 
     name = "kinetic"
+    batches = True
     setup = 1
     stride = 5
     cap = 20_000
@@ -59,7 +61,7 @@ class Kinetic(Sampler):
         least = torch.addcdiv(u.new_full((), -WALL_KICK), u, self.size, value=-WALL_KICK_PER_STEP)
         # A bright source can move onto a pixel that was dark when its step was learnt. Only a
         # kick toward the wall counts, because a photon's pull next to the wall is always steep.
-        self.size.mul_(torch.where(kick > LARGEST_KICK, RETREAT, 1.0))
+        self.size.mul_(torch.where(kick > LARGEST_KICK, RETREAT, u.new_ones(())))
         velocity.sub_(kick.clamp_(-LARGEST_KICK, LARGEST_KICK).clamp_min_(least))
         # The noise is symmetric, so one reflection at the end stands for one after each half.
         u.addcmul_(self.size, velocity, value=0.5)
@@ -96,7 +98,7 @@ class Kinetic(Sampler):
         return int(refresh)
 
     def temperature(self) -> Tensor:
-        return self.velocity.square().mean()
+        return means(self.velocity.square(), self.posterior.likelihood.apart)
 
     def freeze(self) -> None:
         self._set_friction(self.friction)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..support import checks
@@ -44,7 +45,7 @@ class Proximal(Sampler):
 
     def warn_if_biased(self, step: float) -> None:
         """δ_max is only a limit of stability: a step must also be small beside the variance."""
-        variance = 1 / float(self.posterior.prior.stiffness())
+        variance = 1 / float(torch.as_tensor(self.posterior.prior.stiffness()).max())
         if step > variance:
             warnings.warn(
                 f"{self.name}'s step, {step:.3g}, exceeds the variance that the prior allows a "

@@ -55,7 +55,7 @@ class SPA(Sampler):
 
     def prepare(self) -> None:
         likelihood, prior = self.posterior.likelihood, self.posterior.prior
-        precision = float(prior.stiffness()) + 1 / likelihood.level
+        precision = float(torch.as_tensor(prior.stiffness()).max()) + 1 / likelihood.level
         self.coupling = self.given_coupling or 0.2 / math.sqrt(precision)
         self.slack = self.given_slack or self.coupling
         self.envelope = prior.envelope(self.coupling**2)[0]

@@ -87,7 +87,7 @@ class Analysis(Stateful):
         found = {
             "block_std": {size: m.pooled()[1].sqrt() for size, m in self.blocks.items()},
             "basis": "Fourier" if self.fourier else "pixel",
-            "lags": torch.arange(lags) * self.trace.stride * gradients_per_sample,
+            "lags": torch.arange(lags, device="cpu") * self.trace.stride * gradients_per_sample,
             "autocorrelation": dict(zip(("slowest", "median", "fastest"), curves, strict=True)),
         }
-        return found | ({"nrmse": torch.tensor(self.curve)} if self.curve else {})
+        return found | ({"nrmse": torch.tensor(self.curve, device="cpu")} if self.curve else {})

@@ -10,6 +10,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from ..space import Space
 from ..support.checks import Shape
 
 RING = (4, 12)  # its least and greatest width; between them, it is the radius of its region
@@ -76,16 +77,17 @@ def rings_about(regions: Groups, shape: Shape) -> Groups:
 class Apertures:
     """The regions of one image, as a function that gives the flux in each.
 
-    They index an array of `shape`. If that is a slice, they run through all the slices of a
-    volume, or are measured in each frame if the image is `timed`.
+    They index an array of `shape`. If that is a slice of the `image`, they run through all the
+    slices of a volume, or are measured in each frame of a movie, as in each image and channel.
     """
 
-    def __init__(self, regions: Groups, shape: Shape, identity: object, timed: bool) -> None:
+    def __init__(self, regions: Groups, shape: Shape, identity: object, image: Space) -> None:
         self.regions, self.rings = regions, rings_about(regions, shape)
-        self.shape, self.identity, self.timed = shape, identity, timed
+        self.shape, self.identity, self.timed = shape, identity, image.timed
+        self.through = len(shape) < len(image.spatial)
         self.present = np.arange(len(regions.sizes))
         self.own: tuple[slice, ...] = ()
-        self.shares: Tensor = torch.ones(())
+        self.shares: Tensor = torch.ones((), dtype=torch.float32, device="cpu")
 
     def in_tile(self, place: tuple[slice, ...], own: tuple[slice, ...], shares: Tensor) -> Self:
         """Those that a tile has. Its part `own` lies at `place`, and counts by its `shares`."""
@@ -102,7 +104,7 @@ class Apertures:
         Tiles that share a source are sampled apart, so their variances add up with a power of ½.
         """
         rows = (image[self.own] * self.shares.to(image) ** power).flatten(-len(self.shape))
-        return groups.sums(rows if self.timed or rows.ndim == 1 else rows.sum(0))
+        return groups.sums(rows.sum(-2) if self.through else rows)
 
     def __call__(self, image: Tensor) -> Tensor:
         return self.sums(image, self.regions, 0.5)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..likelihoods import Camera, Geometric, Likelihood, cutting
 from ..likelihoods.pooling import Windows
+from ..space import means
 from ..support import memory
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
@@ -21,6 +23,7 @@ LOCAL = 0.05  # the least relative error of a window's photons that is worth a w
 HAZE = 0.3  # of the image's mean: how much light a prior may put on a dark ground
 PIXELS = 2**15  # that replicates are drawn at, and above which windows overlap less
 VAGUE = ("prior", "unclear")  # causes that a run which has not converged can mimic
+REPLICATES = 12
 REFITS = 40
 FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 
@@ -52,27 +55,65 @@ class Fit:
     observation: int | None = None  # which of several it is about, counting from 1
 
 
-def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
-    """Look for misfit across the image, with one posterior sample, and locally, with the mean."""
-    fits = [_check(part, mean, sample, generator) for part in data.parts()]
-    worst = max(range(len(fits)), key=lambda i: (not fits[i].ok, abs(fits[i].spot.stds)))
-    return replace(fits[worst], observation=worst + 1 if len(fits) > 1 else None)
+class Scatter(NamedTuple):
+    """The dispersion and the shape of `_against_replicates`, and whether each is amiss."""
+
+    dispersion: float
+    shape: float
+    noisy: bool
+    gapped: bool
 
 
-def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> Fit:
-    rate, count = data.bare_rate(mean), data.counts.numel()
-    if count > PIXELS:
+def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> list[Fit]:
+    """Look for misfit across each of its `images` with one sample, and locally with the mean."""
+    if data.apart and data.counts[(0,) * data.apart].numel() > PIXELS:
+        images = data.images()
+        pair = (x.reshape(len(images), *images[0].shape) for x in (mean, sample))
+        return [check(one, x, y, generator)[0] for one, x, y in zip(images, *pair, strict=True)]
+    parts = [_check(part, mean, sample, generator) for part in data.parts()]
+    found = []
+    for fits in zip(*parts, strict=True):
+        worst = max(range(len(fits)), key=lambda i: (not fits[i].ok, abs(fits[i].spot.stds)))
+        found.append(replace(fits[worst], observation=worst + 1 if len(fits) > 1 else None))
+    return found
+
+
+def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Generator) -> list[Fit]:
+    rate, bare, count = data.bare_rate(mean), data.bare_rate(sample), data.counts.numel()
+    some, places = data, None
+    if count > PIXELS and not data.apart:
         places = torch.randint(count, (PIXELS,), generator=generator, device=rate.device)
-    else:
-        places = torch.arange(count, device=rate.device)
-    some, bare = cutting.sample_of(data, places), data.bare_rate(sample).take(places)
-    dispersion, shape, noisy, gapped = _against_replicates(some, bare, generator)
-    if noisy and dispersion > 1 and data.blurred:
+        some, bare = cutting.sample_of(data, places), bare.take(places)
+    scatters = _against_replicates(some, bare, generator)
+    if data.blurred and any(one.noisy and one.dispersion > 1 for one in scatters):
         # An approximate sample can miss bright data by itself, so the mean has to agree.
-        own, _, noisy, _ = _against_replicates(some, rate.take(places), generator)
-        dispersion, noisy = max(own, 1.0), noisy and own > 1
+        owns = _against_replicates(some, rate if places is None else rate.take(places), generator)
+        scatters = [
+            one._replace(
+                dispersion=max(own.dispersion, 1.0), noisy=own.noisy and own.dispersion > 1
+            )
+            if one.noisy and one.dispersion > 1
+            else one
+            for one, own in zip(scatters, owns, strict=True)
+        ]
     memory.release(mean.numel())
-    spot, cause = worst_window(data, rate), None
+    fits = []
+    images = zip(
+        np.ndindex(data.shape[: data.apart]), scatters, worst_windows(data, rate), strict=True
+    )
+    for at, scatter, spot in images:
+        cause = None
+        if scatter.noisy or scatter.gapped or abs(spot.stds) > spot.limit:
+            cause = _cause(data.cut(at) if at else data, mean[at], rate[at], scatter, spot)
+        fits.append(Fit(cause is None, scatter.dispersion, scatter.shape, spot, cause))
+    return fits
+
+
+def _cause(
+    data: Likelihood, mean: Tensor, rate: Tensor, scatter: Scatter, spot: Spot
+) -> str | None:
+    dispersion, _, noisy, gapped = scatter
+    cause = None
     # Extra noise everywhere makes the worst window worse too.
     if abs(spot.stds) > spot.limit * (max(dispersion, 1) ** 0.5 if noisy else 1):
         cause = _local_cause(data, rate, spot)
@@ -85,7 +126,7 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
         cause = "gain"
     if cause == "gain" and isinstance(data, Camera):
         cause = "calibration"
-    return Fit(cause is None, dispersion, shape, spot, cause)
+    return cause
 
 
 def _fits_with_no_prior(data: Likelihood, x: Tensor) -> bool:
@@ -101,89 +142,100 @@ def _fits_with_no_prior(data: Likelihood, x: Tensor) -> bool:
         change = operator.adjoint(score) / seen.clamp_min(1e-6 * seen.max())
         pace = (0.8 * pace + change.clamp(-0.5, 1).log1p()).clamp(-0.7, 0.7)
         x = x * pace.exp()
-    spot = worst_window(data, data.bare_rate(x))
+    (spot,) = worst_windows(data, data.bare_rate(x))
     return abs(spot.stds) < spot.limit - 1
 
 
-def _value_shares(data: Likelihood, top: int = 1000) -> Tensor:
-    """How often each whole number occurs in the data."""
+def _value_shares(data: Likelihood, count: int, top: int = 1000) -> Tensor:
+    """How often each whole number occurs in each of so many images."""
     values = data.trials if isinstance(data, Geometric) else data.counts
     bins = values.clamp(0, top).round_().int().masked_fill_(data.trials == 0, top + 1)
-    seen = bins.flatten().bincount(minlength=top + 2)[:-1]
-    return seen / seen.sum()
+    bins = bins.view(count, -1) + (top + 2) * torch.arange(count, device=bins.device)[:, None]
+    seen = bins.flatten().bincount(minlength=count * (top + 2)).view(count, -1)[:, :-1]
+    return seen.float() / seen.sum(1, keepdim=True)
 
 
 def _against_replicates(
     data: Likelihood, bare: Tensor, generator: torch.Generator
-) -> tuple[float, float, bool, bool]:
-    """The dispersion and the shape, and whether each is amiss.
+) -> list[Scatter]:
+    """The dispersion is the data's deviance over that of replicates.
 
-    The dispersion is the data's deviance over the replicates'. The shape is the total variation
-    between the histograms of values, less what the replicates show among themselves. A gain
-    leaves gaps in that histogram, even where the image has absorbed the extra noise.
+    The shape is the total variation between the histograms of values, less what the replicates
+    show among themselves. A gain leaves gaps in that histogram, even where the image has absorbed
+    the extra noise.
     """
-    bare = bare.clamp_min(1e-30)
-    rate, deviances, shares = bare.clamp_min(data.least), [], []
+    bare, count = bare.clamp_min(1e-30), math.prod(data.shape[: data.apart])
+    rate, deviances, histograms = bare.clamp_min(data.least), [], []
     # A camera's calibration can be wrong in the dark parts or in the bright ones alone.
     camera = data.calibration if isinstance(data, Camera) else None
-    groups = rate.argsort().tensor_split(3 if camera else 1)
+    groups = rate.view(count, -1).argsort().tensor_split(3, 1) if camera else None
 
     def sums(one: Likelihood) -> Tensor:
-        values = one.deviance(rate)
-        return torch.stack([values[group].sum() for group in groups])
+        values = one.deviance(rate).view(count, -1)
+        parts = [values] if groups is None else [values.gather(1, group) for group in groups]
+        return torch.stack([part.sum(1) for part in parts], 1)
 
-    for _ in range(12):
+    for _ in range(REPLICATES):
         replicate = data.replicate(bare, generator)
         deviances.append(sums(replicate))
-        shares.append(_value_shares(replicate))
-    expected, observed = torch.stack(deviances), sums(data) / (camera.share if camera else 1)
-    ratios = (observed + 1) / (expected.mean(0) + 1)
-    worst = int(ratios.log().abs().argmax())
-    expected, observed = expected[:, worst], observed[worst]
-    usual = torch.stack(shares).mean(0)
-    distances = (torch.stack(shares) - usual).abs().sum(1) / 2
+        histograms.append(_value_shares(replicate, count))
+    expected, observed = torch.stack(deviances, 2), sums(data) / (camera.share if camera else 1)
+    worst = ((observed + 1) / (expected.mean(2) + 1)).log().abs().argmax(1, keepdim=True)
+    expected, observed = (
+        expected.take_along_dim(worst[..., None], 1)[:, 0],
+        observed.gather(1, worst)[:, 0],
+    )
+    shares, own, due = torch.stack(histograms), _value_shares(data, count), expected.mean(1)
+    usual = shares.mean(0)
     # A replicate is part of the mean that it is compared with, and the data is not.
-    distances *= ((len(shares) + 1) / (len(shares) - 1)) ** 0.5
-    own = _value_shares(data)
-    shape = float((own - usual).abs().sum() / 2 - distances.mean())
-    dispersion = float(observed / expected.mean().clamp_min(1e-30))
+    chance = (shares - usual).abs().sum(2).mean(0) * ((REPLICATES + 1) / (REPLICATES - 1)) ** 0.5
+    shape = ((own - usual).abs().sum(1) - chance).clamp_min(0) / 2 * (not camera)
+    dispersion = observed / due.clamp_min(1e-30)
     # A few replicates can understate the spread, which is never below that of a χ².
-    spread = max(float(expected.std()), math.sqrt(2 * float(expected.mean())), 2.0)
-    scattered = abs(float(observed - expected.mean())) > SIGNIFICANT * spread
-    noisy = scattered and not DISPERSION[0] < dispersion < DISPERSION[1]
-    unused = [float(usual[one == 0].sum()) for one in (own, *shares)]
-    gapped = not camera and shape > SHAPE and unused[0] > SHAPE / 2 + 2 * max(unused[1:])
-    return dispersion, 0.0 if camera else max(shape, 0.0), noisy, gapped
+    spread = expected.std(1).maximum((2 * due).sqrt()).clamp_min(2)
+    noisy = (observed - due).abs() > SIGNIFICANT * spread
+    noisy &= ~((dispersion > DISPERSION[0]) & (dispersion < DISPERSION[1]))
+    unused, by_chance = ((usual * (one == 0)).sum(-1) for one in (own, shares))
+    gapped = (shape > SHAPE) & (unused > SHAPE / 2 + 2 * by_chance.amax(0))
+    return list(map(Scatter, *(one.tolist() for one in (dispersion, shape, noisy, gapped))))
 
 
-def worst_window(data: Likelihood, rate: Tensor, lenient: bool = True) -> Spot:
-    """Scan windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test.
+def worst_windows(data: Likelihood, rate: Tensor, lenient: bool = True) -> list[Spot]:
+    """Scan each image's windows of 1, 3, 7, 15 ... pixels a side with a likelihood-ratio test.
 
     If `lenient`, a misfit that is small, or that a prior's haze explains, does not count. If not, a
     single pixel under a blur does not, as no scene could cause it.
     """
-    expected = data.expected(rate)
-    widths = [2**k - 1 for k in range(1, max(expected.shape).bit_length() + 1)]
+    expected, lead = data.expected(rate), data.apart
+    image, count = expected.shape[lead:], math.prod(expected.shape[:lead])
+    widths = [2**k - 1 for k in range(1, max(image).bit_length() + 1)]
     widths = widths[data.blurred and not lenient :] or widths
-    limit = -NormalDist().inv_cdf(min(FALSE_ALARM / (4 * expected.numel()), 0.01))
+    limit = -NormalDist().inv_cdf(min(FALSE_ALARM / (4 * math.prod(image)), 0.01))
     # A tile's prior is that of the whole image, whose level it has.
-    flat = data.operator(rate.new_full(data.shape, data.level)).mean()
-    haze = HAZE * float(flat.maximum((rate - data.offset).mean()))
-    darkest, spots = data.expected((rate - haze).clamp_min_(data.offset)), []
+    flat = data.operator(data.levels().expand(data.shape).contiguous())
+    haze = HAZE * means(flat[None], lead).maximum(means((rate - data.offset)[None], lead))
+    haze = haze.view(haze.shape + (1,) * len(image))
+    darkest, rows = data.expected((rate - haze).clamp_min_(data.offset)), []
+    surprise = data.window_test(rate)
     for width in widths:
         memory.release(rate.numel())
-        stride = max((width + 1) // 4, 1) if expected.numel() > PIXELS else 1
-        sums = Windows(expected.shape, width, stride)
+        stride = max((width + 1) // 4, 1) if math.prod(image) > PIXELS else 1
+        sums = Windows(expected.shape, width, stride, lead)
         seen, due = sums(data.counts), sums(expected)
-        score = data.surprise(seen, due, sums)
+        score = surprise(seen, due, sums)
         if lenient:
             harmless = (seen < (1 + LOCAL) * due) & (seen >= (1 - LOCAL) * sums(darkest))
             score.masked_fill_(harmless, 0)
-        place = tuple(int(i) for i in np.unravel_index(int(score.argmax()), score.shape))
-        stds = math.copysign(math.sqrt(2 * float(score[place])), float(seen[place] - due[place]))
-        centre = [at * stride for at in place]
-        spots.append(Spot(centre, width, float(seen[place]), float(due[place]), stds, limit))
-    return max(spots, key=lambda spot: abs(spot.stds))
+        best = score.reshape(count, -1).argmax(1, keepdim=True)
+        found = torch.cat([x.reshape(count, -1).gather(1, best) for x in (score, seen, due)], 1)
+        places = np.transpose(np.unravel_index(best[:, 0].tolist(), score.shape[lead:])) * stride
+        rows.append(
+            [
+                Spot(centre, width, own, rest, math.copysign(math.sqrt(2 * top), own - rest), limit)
+                for centre, (top, own, rest) in zip(places.tolist(), found.tolist(), strict=True)
+            ]
+        )
+    return [max(spots, key=lambda spot: abs(spot.stds)) for spots in zip(*rows, strict=True)]
 
 
 def _is_white(data: Likelihood, rate: Tensor) -> bool:
@@ -212,9 +264,7 @@ def _local_cause(data: Likelihood, rate: Tensor, spot: Spot) -> str:
         min(at, size - 1 - at) <= half + 1 < size // 4
         for at, size in zip(place, rate.shape, strict=True)
     ):
-        blurs = (getattr(part, "boundary", "reflect") for part in data.operator.modules())
-        if any(boundary != "reflect" for boundary in blurs):
-            return "boundary"
+        return "boundary" if data.operator.boundaries - {"reflect"} else "psf"
     return "psf"
 
 

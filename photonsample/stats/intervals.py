@@ -73,10 +73,10 @@ class Histogram(Stateful):
 
 def merge(tables: list[Tree]) -> Tree:
     """One table from those of several processes, which laid the same bins."""
-    counts = sum(table["counts"].int() for table in tables)
-    shrink = -(-int(torch.as_tensor(counts).max()) // FULL)
+    counts = torch.stack([table["counts"] for table in tables]).sum(0, dtype=torch.int32)
+    shrink = -(-int(counts.max()) // FULL)
     return tables[0] | {
-        "counts": torch.as_tensor(counts // shrink).short(),
+        "counts": (counts // shrink).short(),
         "lowest": torch.stack([table["lowest"] for table in tables]).amin(0),
         "highest": torch.stack([table["highest"] for table in tables]).amax(0),
     }
@@ -114,15 +114,17 @@ def exceeding(table: Tree, level: float) -> Tensor:
     return above / total.clamp_min(1)
 
 
-# A tiled result that is too large for histograms takes each pixel's law to be a Gamma one.
+# A result with no histogram takes each pixel's law to be a Gamma one.
 
 
 def _of_gamma(mean: Tensor, std: Tensor, function: Callable[[Any, Any], Any]) -> Tensor:
     """function(shape, scale), a part at a time."""
-    out = torch.empty_like(mean)
+    out = mean.new_empty(mean.shape)
     for part, m, s in zip(*(x.flatten().split(2**20) for x in (out, mean, std)), strict=True):
         m, s = m.double().clamp_min(1e-150), s.double().clamp_min(1e-150)
-        part.copy_(torch.from_numpy(function((m / s).square().numpy(), (s * s / m).numpy())))
+        part.copy_(
+            torch.from_numpy(function((m / s).square().cpu().numpy(), (s * s / m).cpu().numpy()))
+        )
     return out
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..space import means
 from ..support.archive import Stateful
 
 Total = Callable[[Tensor], Tensor]  # adds a tensor up over the processes of a run
@@ -103,8 +104,8 @@ class Batches(Stateful):
             self.length *= 2
         return self.count % self.length == 0
 
-    def summary(self, total: Total = alone) -> Summary:
-        """Needs two samples or more."""
+    def summary(self, total: Total = alone, lead: int = 0) -> Summary:
+        """Needs two samples or more. So many `lead` axes are of independent images."""
         chains = int(total(self.centre.new_tensor(len(self.squares))))
         samples, full = self.count * chains, self.count // self.length
         tiny = torch.finfo(self.centre.dtype).tiny
@@ -115,7 +116,7 @@ class Batches(Stateful):
             variance.clamp_min_(0).add_(total(self.within.sum(0)), alpha=1 / samples)
         variance.clamp_min_(tiny)
         least = 1e-4 if self.within.numel() else 1 / samples
-        means, first = torch.empty_like(self.squares), torch.empty_like(shift)
+        group_means, first = torch.empty_like(self.squares), torch.empty_like(shift)
 
         def spread(groups: list[slice]) -> Tensor:
             """The variance between the means of groups of batches, as a share of the whole."""
@@ -123,9 +124,9 @@ class Batches(Stateful):
             first.zero_()
             for group in groups:
                 sums = self.sums[group]
-                torch.sum(sums, 0, out=means).div_(len(sums) * self.length).sub_(shift)
-                first.add_(over_chains(means))
-                second.add_(over_chains(means.square_()))
+                torch.sum(sums, 0, out=group_means).div_(len(sums) * self.length).sub_(shift)
+                first.add_(over_chains(group_means))
+                second.add_(over_chains(group_means.square_()))
             count = len(groups) * chains
             between = total(second).div_(count).sub_(total(first).div_(count).square_())
             return between.div_(variance).clamp_(0, 1).mul_(count / (count - 1))
@@ -135,8 +136,9 @@ class Batches(Stateful):
         squared = spread([slice(i, i + 1) for i in range(full)]).mul_(self.length / samples)
         # Batch means understate the error while batches are correlated. Halves of chains do so
         # less, but are too few to use pixel by pixel, so they correct the overall size.
-        coarse = halves.mean() * (half * self.length / samples)
-        squared *= (coarse / squared.mean().clamp_min(tiny)).clamp_min(1)
+        coarse = means(halves[None], lead) * (half * self.length / samples)
+        factor = (coarse / means(squared[None], lead).clamp_min(tiny)).clamp_min(1)
+        squared *= factor.view(factor.shape + (1,) * (squared.ndim - lead))
         squared.masked_fill_(variance <= tiny, 1).clamp_(least, 1)  # 1: it never moved
         within = torch.mul(halves, 0.5 / chains - 1, out=first).add_(1).clamp_min_(1e-4)
         rhat = halves.div_(within).add_(1).mul_(1 - 1 / max(half * self.length, 2)).sqrt_()

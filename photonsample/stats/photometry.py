@@ -8,7 +8,6 @@ from torch import Tensor
 from ..likelihoods import Geometric, Likelihood
 from ..numerics.iteration import chebyshev
 from ..numerics.smoothing import smooth, smooth_along, taps
-from ..operators import Blur
 from ..support.archive import Tree
 from ..support.copies import clone
 from .apertures import Apertures
@@ -20,16 +19,13 @@ LINKED = 5.0  # pixels; the posterior's errors count as unrelated well beyond th
 
 
 def _kind(likelihood: Likelihood) -> str:
-    parts = likelihood.operator.modules()
-    return "local" if all(getattr(part, "local", True) for part in parts) else "global"
+    return "global" if likelihood.operator.reach is None else "local"
 
 
 def probes_for(likelihood: Likelihood, apertures: Apertures) -> Tensor:
     """`Apertures.probes`, for errors that are linked as far as this operator links them."""
-    blurs = [part.core() for part in likelihood.operator.modules() if isinstance(part, Blur)]
-    width = max((float(psf.sum() / psf.max()) ** (1 / psf.ndim) for psf in blurs), default=0)
     kind = _kind(likelihood)
-    reach = 2 * LINKED + 2 * width if kind == "local" else math.inf
+    reach = 2 * LINKED + 2 * likelihood.operator.width if kind == "local" else math.inf
     return torch.from_numpy(apertures.probes(reach, PROBES[kind]))
 
 
@@ -76,7 +72,7 @@ def measure(likelihood: Likelihood, mean: Tensor, sample: Tensor, apertures: Ape
     each = zip(*(_as_counts(part, mean) for part in likelihood.parts()), strict=True)
     weight, excess, clutter, level = map(likelihood.join, each)
     solve, operator = _Inverse(likelihood, weight), likelihood.operator
-    error, axes = sample - mean, mean.ndim - apertures.timed
+    error, axes = sample - mean, len(likelihood.space.spatial)
 
     def errors(w: Tensor) -> Tensor:
         """The posterior's covariance: one sample's own, tapered, as an ensemble filter has it."""

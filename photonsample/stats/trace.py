@@ -44,7 +44,9 @@ class Trace(Stateful):
 def thin(values: Tensor, count: int, axis: int = 0) -> Tensor:
     """At most `count` evenly spaced entries along an axis."""
     size = values.shape[axis]
-    places = torch.linspace(0, size - 1, min(count, size), dtype=torch.float64)  # exact past 2²⁴
+    places = torch.linspace(
+        0, size - 1, min(count, size), dtype=torch.float64, device="cpu"
+    )  # exact past 2²⁴
     return values.index_select(axis, places.round().long().to(values.device))
 
 

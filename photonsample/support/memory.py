@@ -106,13 +106,14 @@ def page_out() -> None:
             buffer.madvise(mmap.MADV_DONTNEED)
 
 
-def _needed(pixels: int, chains: int, samples: int, extra: int) -> int:
+def needed(pixels: int, chains: int, samples: int, extra: int) -> int:
+    """In bytes."""
     return pixels * ((BYTES_PER_PIXEL + extra) * chains + 16 * samples)
 
 
 def fits(pixels: int, chains: int, samples: int, free: int | None, extra: int) -> bool:
     """Whether `require` would let the job run."""
-    return _needed(pixels, chains, samples, extra) <= (available() if free is None else free)
+    return needed(pixels, chains, samples, extra) <= (available() if free is None else free)
 
 
 def require(
@@ -122,10 +123,10 @@ def require(
 
     `extra` is what its sampler and prior need beyond the usual, per pixel and chain.
     """
-    needed = _needed(pixels, chains, samples, extra)
+    size = needed(pixels, chains, samples, extra)
     free = available() if free is None else free
-    if needed > free:
+    if size > free:
         raise MemoryError(
-            f"{pixels:,} pixels and {chains:,} chain(s) need about {needed / 1e9:.1f} GB of "
+            f"{pixels:,} pixels and {chains:,} chain(s) need about {size / 1e9:.1f} GB of "
             f"memory, and {free / 1e9:.1f} GB is free. Use fewer chains or samples, or crop."
         )

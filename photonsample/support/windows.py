@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 Window = tuple[list[slice], ...]  # for each axis, the stretches that are laid end to end
+Cut = tuple[list[slice] | int, ...]  # of the first axes; a leading index drops its axis
 
 
 def take(values: Any, window: Window, join: Callable[..., Any] = np.concatenate) -> Any:
@@ -18,6 +19,14 @@ def take(values: Any, window: Window, join: Callable[..., Any] = np.concatenate)
         return join([block((*chosen, piece)) for piece in own[len(chosen)]], len(chosen))
 
     return block(())
+
+
+def part_of(values: Any, window: Cut, axes: int, join: Callable[..., Any]) -> Any:
+    """The same for a `Cut` of data with so many `axes`."""
+    own: Any = (*window, *[[slice(None)]] * (axes - len(window)))[axes - values.ndim :]
+    while own and isinstance(own[0], int):
+        values, own = values[own[0]], own[1:]
+    return take(values, own, join) if any(piece != [slice(None)] for piece in own) else values
 
 
 def places(pieces: list[slice]) -> np.ndarray:

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 
 from .. import io
-from ..inference.frames import as_frames
 from ..likelihoods import Camera, Likelihood, Poisson
+from ..posterior import placed
 from ..priors import Learned, weights
 from ..priors.learned.loading import load_network
 from ..priors.learned.network import LoopNetwork
 from ..priors.learned.prior import FILES
 from ..run.progress import Bar
-from ..support import checks
+from ..support import checks, modes
 from ..support.archive import FilePath
 from . import adapting
 from .optimizer import Optimizer
@@ -47,8 +47,10 @@ def maps_from(images: Any, frames: bool, camera: bool) -> list[np.ndarray]:
                 f"{name}The noise of neighbouring pixels is correlated, and the network would "
                 "learn it as part of the scene. Adapt on the detector's raw frames."
             )
-        parts = as_frames([whole], False) if frames and len(whole.shape) == 3 else [whole]
-        if len(parts[0].shape) not in FILES or min(whole.shape[-2:]) < SMALLEST:
+        parts = placed(whole).images()
+        if whole.space.timed or (frames and len(parts[0].shape) == 3):
+            parts = [one.cut((k,)) for one in parts for k in range(one.shape[0])]
+        if len(parts[0].shape) not in FILES or min(parts[0].shape[-2:]) < SMALLEST:
             raise ValueError(f"{name}Adapting needs {SMALLEST} pixels a side, not {whole.shape}.")
         found += map(adapting.maps_of, parts)
     if len({maps.ndim for maps in found}) != 1:
@@ -81,6 +83,7 @@ def _clock(begun: float, seconds: float) -> Iterator[float]:
         yield done
 
 
+@modes.plain()
 def adapt(
     images: Any,
     out: FilePath,

@@ -62,8 +62,13 @@ def _turned(image: np.ndarray, degrees: float, side: int) -> np.ndarray:
     """The middle of (channel, height, width), turned and shrunk a little."""
     from kornia.geometry import transform  # adapting imports this file, and needs no kornia
 
-    middle, angle = torch.full((1, 2), (image.shape[-1] - 1) / 2), torch.tensor([float(degrees)])
-    matrix = transform.get_rotation_matrix2d(middle, angle, torch.full((1, 2), 1 / 1.3))
+    middle, angle = (
+        torch.full((1, 2), (image.shape[-1] - 1) / 2, device="cpu"),
+        torch.tensor([float(degrees)], device="cpu"),
+    )
+    matrix = transform.get_rotation_matrix2d(
+        middle, angle, torch.full((1, 2), 1 / 1.3, device="cpu")
+    )
     matrix[..., 2] += (side - image.shape[-1]) / 2
     whole = torch.from_numpy(image)[None]
     return transform.warp_affine(whole, matrix, (side, side), "bicubic", "reflection")[0].numpy()

@@ -1,7 +1,6 @@
 """Pointings, event lists, regions, channels and beads, as observers have them."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,22 +9,11 @@ import tifffile
 import torch
 from astropy.io import fits
 from astropy.wcs import WCS
-from observing import cells, command, error, gaussian, observe
+from observing import attempt, cells, command, error, gaussian, observe
 
 import photonsample as ps
 
 QUICK = ("--prior", "sqrt-tv", "--gradients", 300)
-
-
-def attempt(function, *arguments, **options):
-    """What a call warned of or refused with, in lower case, and its value if it gave one."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            value, said = function(*arguments, **options), []
-        except ValueError as refusal:
-            value, said = None, [refusal]
-    return " ".join(map(str, said + [one.message for one in caught])).lower(), value
 
 
 def pointing(ra, dec, roll=0):

@@ -10,7 +10,6 @@ from problems import blurred, error, filaments, gaussian, quiet, same
 
 import photonsample as ps
 from photonsample.inference.tiles import layout
-from photonsample.likelihoods import cutting
 from photonsample.priors import weights
 from photonsample.priors.learned.prior import FILES
 from photonsample.support import pieces
@@ -60,7 +59,7 @@ def test_any_detector_borrows_light(kind):
     truth = drifting(8, {"other units": 1e-3, "binary": 0.3, "waits": 0.1}.get(kind, 2))
     likelihood = DETECTORS[kind](truth)
     together = quiet(likelihood, "learned", movie=True)
-    parts = [cutting.frame(part, 4) for part in likelihood.parts()]
+    parts = [part.cut((4,)) for part in likelihood.parts()]
     alone = quiet(ps.Joint(parts) if kind == "joint" else parts[0], "learned")
     assert error(together.mean[4], truth[4]) < 0.9 * error(alone.mean, truth[4])
 

@@ -68,3 +68,9 @@ def test_bad_questions(result):
         result.estimate("core")
     with pytest.raises(ValueError, match="samples=200"):
         quiet(counted(), "tv", gradients=20).estimate(sum)
+
+
+def test_old_results_name_their_method_and_axes():
+    first, frames = (ps.Result.load(DATA / f"result-{name}.npz") for name in ("v1", "v2-frames"))
+    assert (first.method, first.axes) == ("kinetic", "yx")
+    assert (frames.method, frames.axes) == (["unrolled"] * 2, "byx")

@@ -216,3 +216,20 @@ def test_a_faint_point_on_a_known_background_is_found():
     truth[30, 60] = 30
     result = quiet(blurred(truth, 1.0, background=0.4), "learned", gradients=60)
     assert result.mean[26:35, 56:65].sum() > 15
+
+
+def test_an_oscillation_is_not_converged(monkeypatch):
+    """The mean of the last rounds stands still, though no two rounds agree."""
+
+    def swinging(network, problem, state):
+        state, belief = advance(network, problem, state)
+        return state._replace(x=state.x * (1.3 if state.rounds % 2 else 0.7)), belief
+
+    monkeypatch.setattr("photonsample.methods.unrolled.solution.advance", swinging)
+    with pytest.warns(UserWarning, match="Not converged"):
+        assert not quiet(counted(level=30.0)).converged
+
+
+def test_the_network_says_that_it_has_no_use_for_a_start():
+    with pytest.warns(UserWarning, match="no use for start"):
+        quiet(counted(), start=scene())

@@ -222,3 +222,24 @@ def test_a_version_2_checkpoint_keeps_its_cameras_calibration(tmp_path):
     first, second = (frame["camera"]["gain"] for frame in result.details["frames"])
     assert stages == {"frame 1"}
     assert first == second != camera.calibration.gain
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("pnp", {"prior": "pnp", "gradients": 80}),
+        ("tv", {"prior": "sqrt-tv", "gradients": 200}),
+        ("budget", {"gradients": 200}),  # which was too small for "auto" to use the network
+        ("default", {"track": {"top": lambda x: x.max()}}),
+    ],
+)
+def test_a_version_3_checkpoint_ends_as_it_would_have(name, options, tmp_path):
+    """Each was saved in this very call: the last at its end, and the others half way."""
+    shutil.copy(DATA / f"checkpoint-v3-{name}.npz", tmp_path / "c")
+    likelihood = ps.Poisson(np.arange(64).reshape(8, 8) % 7 + 1, ps.Blur([[0.25, 0.5, 0.25]]))
+    done = []
+    result = quiet(
+        likelihood, **options, checkpoint=tmp_path / "c", progress=lambda _, n, __: done.append(n)
+    )
+    assert min(done, default=99) > 40
+    np.testing.assert_allclose(result.mean, np.load(DATA / "endings-v3.npz")[name], rtol=0.01)

@@ -119,7 +119,10 @@ def test_every_operator_steps_on_meta(name, operator, recwarn):
 
 def test_the_recorder_takes_samples_on_meta():
     extras = Extras(intervals=True, track={"peak": torch.amax}, samples=2)
-    recorder, x = Recorder(extras, Ranks(), 2, True), torch.empty(2, 5, 6, device="meta")
+    recorder, x = (
+        Recorder(extras, Ranks(), 2, counted(operator=ps.Blur([[0.5, 0.5]]))),
+        torch.empty(2, 5, 6, device="meta"),
+    )
     recorder.warm(x, 1)
     recorder.end_window(last=True)
     assert sum(recorder.add(x, 1) for _ in range(16)) == 14  # the batches double in length at 12

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from photonsample.methods.recorder import verdict
+from photonsample.methods.recorder import verdicts
 from photonsample.stats import intervals
 from photonsample.stats.analysis import Analysis
 from photonsample.stats.moments import Batches, Moments
@@ -121,4 +121,4 @@ def test_thinning_reaches_the_last_of_more_than_2_to_the_24_values():
 def test_the_verdict_allows_a_few_restless_pixels_among_very_many(pixels, restless, mixed):
     summary = SimpleNamespace(ess=torch.full((pixels,), 200.0), rhat=torch.ones(pixels))
     summary.rhat[:restless] = 3
-    assert verdict(summary).mixed == mixed
+    assert verdicts(summary)[0].mixed == mixed

@@ -55,16 +55,24 @@ class Axis:
         if not (circular and math.prod(radices) == size >= taps):
             radices, circular = _radices(own + taps - 1, multiple), False
         length = math.prod(radices)
-        extended = extend(torch.arange(1, size + 1), 0, before, taps // 2, boundary) - 1
-        reads, writes = torch.full((2, length, 2), -1)
+        extended = (
+            extend(torch.arange(1, size + 1, device="cpu"), 0, before, taps // 2, boundary) - 1
+        )
+        reads, writes = torch.full((2, length, 2), -1, device="cpu")
         for part, start in enumerate((0, own if halved else 0)):
             count = min(own, size - start)
-            piece = torch.arange(size) if circular else extended[start : start + count + taps - 1]
+            piece = (
+                torch.arange(size, device="cpu")
+                if circular
+                else extended[start : start + count + taps - 1]
+            )
             first = 0 if circular else before
             reads[: len(piece), part] = piece
-            writes[first : first + count, part] = torch.arange(start, start + count)
+            writes[first : first + count, part] = torch.arange(start, start + count, device="cpu")
         if not halved:
-            reads, writes = ((2 * t + torch.arange(2)).where(t >= 0, -1) for t in (reads, writes))
+            reads, writes = (
+                (2 * t + torch.arange(2, device="cpu")).where(t >= 0, -1) for t in (reads, writes)
+            )
         return cls(radices, reads.flatten(), writes.flatten())
 
     @property
@@ -74,7 +82,9 @@ class Axis:
 
     def twiddles(self) -> Tensor:
         """The roots of unity."""
-        angles = torch.arange(self.length, dtype=torch.float64) * (-2 * math.pi / self.length)
+        angles = torch.arange(self.length, dtype=torch.float64, device="cpu") * (
+            -2 * math.pi / self.length
+        )
         return torch.stack([angles.cos(), angles.sin()], 1).float()
 
 
@@ -126,7 +136,7 @@ class Convolution:
             padded.roll([-(n // 2) for n in kernel.shape], list(range(kernel.ndim)))
         )
         for index, axis in enumerate(self.axes):
-            digits = torch.arange(axis.length).view(axis.radices[::-1])
+            digits = torch.arange(axis.length, device="cpu").view(axis.radices[::-1])
             values = values.index_select(index, digits.permute(*range(digits.ndim)[::-1]).flatten())
         blocks = torch.view_as_real(values).view(-1, LANES, lengths[-1], 2)
         return blocks.permute(0, 2, 3, 1).contiguous()
@@ -135,16 +145,18 @@ class Convolution:
         """Between `pixels`, which is the image or the stage before, and this axis's stage."""
         axis, stage = self.axes[index], self.stages[index]
         table = axis.writes if adjoint != inverse else axis.reads
-        columns = torch.arange(0, self.width, LANES).clamp_max(self.width - LANES)
+        columns = torch.arange(0, self.width, LANES, device="cpu").clamp_max(self.width - LANES)
         inner = math.prod(self.sizes[index + 1 : -1])
         outer = stage.numel() // (axis.length * inner * 2 * self.pitch)
 
         def starts(length: int, row: int) -> Tensor:
-            rows = torch.arange(outer)[:, None] * length * inner + torch.arange(inner)
+            rows = torch.arange(outer, device="cpu")[:, None] * length * inner + torch.arange(
+                inner, device="cpu"
+            )
             return (rows[..., None] * row + columns).flatten()
 
         row, part = (2 * self.pitch, self.pitch) if index else (self.width, None)
-        every = torch.arange(2 * axis.length)
+        every = torch.arange(2 * axis.length, device="cpu")
         sides = [
             (pixels, starts(self.sizes[index], row), _offsets(table, inner * row, part)),
             (

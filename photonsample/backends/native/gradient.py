@@ -71,7 +71,7 @@ def _variation(
     """The calls up to the virial; and those that apply the chain rule to `out` and add the rest."""
     pull, grid = (
         torch.empty_like(u),
-        (torch.tensor(u.shape[1:]), u.new_tensor(prior.factors).square()),
+        (torch.tensor(u.shape[1:], device="cpu"), u.new_tensor(prior.factors).square()),
     )
 
     def bind(
@@ -105,33 +105,31 @@ def planned(likelihood: Likelihood, like: Tensor) -> tuple[Operator, list[Planne
 class Gradient:
     """Each call reads `u` as it then is. Its result, `out`, lasts until `operator` is next used."""
 
-    def __init__(self, posterior: Posterior, u: Tensor, knee: Knee) -> None:
+    def __init__(
+        self, posterior: Posterior, u: Tensor, knee: Knee, virials: Tensor | None = None
+    ) -> None:
         prior, self.u = posterior.prior, u
         assert isinstance(prior, Variation)
         self.operator, plans = planned(posterior.likelihood, u)
-        self._calls, x, stretch = _image(posterior, u)
+        self.calls, x, stretch = _image(posterior, u)
         outs = []
         for part, plan in zip(posterior.likelihood.parts(), plans, strict=True):
             forward, signal = plan.plan(x, adjoint=False)
             slopes = signal if forward else plan.spare(x.shape)
             backward, out = plan.plan(slopes, adjoint=True)
-            self._calls += [*forward, *_slopes(part, signal, slopes), *backward]
+            self.calls += [*forward, *_slopes(part, signal, slopes), *backward]
             outs.append(out)
-        self.out, self._virials = outs[0], u.new_empty(u.numel() // u.shape[-1])
-        self._measures, rest = _variation(prior, u, self.out, stretch, knee, self._virials)
-        self._calls += [functools.partial(self.out.add_, other) for other in outs[1:]]
-        self._calls += self._measures + rest
+        self.out = outs[0]
+        self.virials = u.new_empty(u.numel() // u.shape[-1]) if virials is None else virials
+        self.measures, rest = _variation(prior, u, self.out, stretch, knee, self.virials)
+        self.calls += [functools.partial(self.out.add_, other) for other in outs[1:]]
+        self.calls += self.measures + rest
 
     def __call__(self) -> Tensor:
-        library.in_turn(self._calls)
+        library.in_turn(self.calls)
         return self.out
 
     def at(self, u: Tensor) -> Tensor:
         """The gradient at any u, as a new tensor. This overwrites `self.u`."""
         self.u.copy_(u)
         return self().clone()
-
-    def virial(self) -> Tensor:
-        """`Prior.virial`, at `u`."""
-        library.in_turn(self._measures)
-        return self._virials.sum() / self.u.numel()

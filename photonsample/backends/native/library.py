@@ -25,14 +25,14 @@ FEWEST_SHARED = 2**18  # pixels; below this, waking a second thread costs more t
 ELEMENTS = {torch.float32: REAL, torch.int64: INDEX}
 ELEMENTS |= {torch.int16: ir.IntType(16), torch.int8: ir.IntType(8)}
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+_FUNCTION = ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), INDEX, INDEX])
 _compiling = threading.Lock()
 
 
 def _written(kernel: Kernel, kinds: tuple[Any, ...], options: dict[str, Any]) -> str:
     """A function of a table of its arguments, and of the range of work to do."""
     module = ir.Module()
-    signature = ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), INDEX, INDEX])
-    function = ir.Function(module, signature, "kernel")
+    function = ir.Function(module, _FUNCTION, "kernel")
     code = Code(ir.IRBuilder(function.append_basic_block()))
     table, arguments = Pointer(code, function.args[0], INDEX), list[Any]()
     for place, kind in enumerate(kinds):
@@ -137,6 +137,35 @@ def bind(
             function = compiled(kernel, kinds, tuple(options.items()))
         calls.append(functools.partial(function, table, first, end))
     return calls[0] if parts == 1 else functools.partial(_together, calls)
+
+
+def _run_all(code: Code, first: Value, end: Value, entries: Pointer) -> None:
+    """Each entry is four numbers: a compiled kernel, and its three arguments."""
+    for at in code.loop(first, end):
+        kernel, table, *ends = (entries[at * 4 + k].value for k in range(4))
+        function = code.build.inttoptr(kernel, _FUNCTION.as_pointer())
+        code.build.call(function, [code.build.inttoptr(table, INDEX.as_pointer()), *ends])
+
+
+def fused(groups: list[list[Call]], pixels: int) -> Call:
+    """One call that makes all of these. Threads share out the groups, which are independent."""
+    calls: list[Any] = [call for group in groups for call in group]
+    if not all(isinstance(getattr(call, "func", None), _SIGNATURE) for call in calls):
+        return functools.partial(in_turn, calls)
+    entries = torch.tensor(
+        [
+            [
+                ctypes.cast(call.func, ctypes.c_void_p).value,
+                ctypes.addressof(call.args[0]),
+                *call.args[1:],
+            ]
+            for call in calls
+        ],
+        device="cpu",
+    )
+    entries.owners = calls  # type: ignore[attr-defined]
+    cost = pixels * len(groups[0]) / entries.numel() * (len(groups) > 1)
+    return bind(_run_all, len(calls), entries, grain=len(groups[0]), cost=cost)
 
 
 def in_turn(calls: list[Call]) -> None:

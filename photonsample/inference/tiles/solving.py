@@ -7,7 +7,6 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -25,14 +24,15 @@ from ...methods.unrolled.movie.pooling import REACH
 from ...posterior import Posterior, placed
 from ...run.runner import Runner
 from ...samplers import Kinetic
+from ...space import Space
 from ...stats import fit
 from ...support import archive, memory
 from ...support.archive import Tree
 from ...support.records import from_tree, to_tree
-from ..frames import stacked_photometry, stacked_traces
-from ..judge import solve
+from ..joining import MAPS, nested
 from ..result import Result
-from .joining import MAPS, MOST_FOR_HISTOGRAMS, Canvas, Share, joined_photometry, joined_traces
+from ..solving import solve
+from .blending import MOST_FOR_HISTOGRAMS, Canvas, Share, joined_photometry, joined_traces
 from .layout import Tile, Tiling
 
 DISK = 64  # bytes a pixel, for the tiles and for the maps that are made of them
@@ -72,7 +72,7 @@ def _agree(sample: Likelihood, settings: Settings, runner: Runner) -> Shared:
         if prior.given_weight is None:
             budget = Chain(settings.asked or Kinetic()).budget(prior, settings)
             found = find_weight(start.posterior, runner, 1, start.u, budget)
-            settled, spent = found.settled, spent + found.gradients
+            settled, spent = all(found.settled), spent + found.gradients
     index = [one.name for one in settings.priors].index(prior.name)
     return Shared(index, float(prior.weight), settled, spent, start.scores, step)
 
@@ -124,7 +124,7 @@ class _Job:
         small = self.scene.count * math.prod(self.scene.shape) <= MOST_FOR_HISTOGRAMS
         extras = replace(extras, track=shares, regions=regions)
         around = self._surroundings(tile, runner.device)
-        result = solve(likelihood, replace(self.settings, extras=extras, around=around), runner)
+        (result,) = solve(likelihood, replace(self.settings, extras=extras, around=around), runner)
         notes = (
             likelihood.cautions() * bool(likelihood.counts.any())
             + result.warnings[: not result.converged]
@@ -165,10 +165,10 @@ def _folder(scene: Scene, runner: Runner) -> Iterator[Path]:
 
 
 def solve_in_tiles(
-    scene: Scene, tiling: Tiling, settings: Settings, runner: Runner, framed: bool
+    scene: Scene, tiling: Tiling, settings: Settings, runner: Runner, space: Space
 ) -> Result:
-    """One result for all of the scene, with a first axis of frames if `framed`."""
-    tiling = replace(tiling, lent=settings.movie and method_for(settings.priors[0]).pools_frames)
+    """One result for all of the scene, whose images are the leading axes of `space`."""
+    tiling = replace(tiling, lent=space.timed and method_for(settings.priors[0]).pools_frames)
     tiles = tiling.tiles(scene)
     with _folder(scene, runner) as folder:
         needed, room = DISK * scene.count * math.prod(scene.shape), shutil.disk_usage(folder).free
@@ -182,29 +182,19 @@ def solve_in_tiles(
             _image(scene, tiling, i, settings, runner, folder, canvas, tiles)
             for i in range(scene.count)
         ]
-    pick: Any = slice(None) if framed else 0
-    first = reports[0]
-    maps: dict[str, Any] = {name: values[pick] for name, values in canvas.maps.items()}
-    return Result(
-        **maps,
-        prior=[one["prior"] for one in reports][pick],
-        weight=[one["weight"] for one in reports][pick],
-        gradients=sum(one["gradients"] for one in reports),
-        converged=all(one["converged"] for one in reports),
-        seed=runner.seed,
-        warnings=[
-            f"Frame {i}: " * framed + note
-            for i, one in enumerate(reports)
-            for note in one["warnings"]
-        ],
-        details=first["details"]
-        | ({"frames": [one["details"] for one in reports]} if framed else {}),
-        traces=stacked_traces([one["traces"] for one in reports]) if framed else first["traces"],
-        photometry=stacked_photometry([one["photometry"] for one in reports])
-        if framed
-        else first["photometry"],
-        histogram={name: values[pick] for name, values in canvas.histogram.items()},
+    lead = Space(space.shape[: space.lead], space.axes[: space.lead])
+    # What is small enough goes back to the device, as the result of a whole run is there.
+    small = DISK * math.prod(space.shape) < memory.free_on(runner.device) / 2
+
+    def shaped(tree: Tree) -> Tree:
+        whole = {name: values.view(lead.shape + values.shape[1:]) for name, values in tree.items()}
+        return archive.moved(whole, runner.device) if small else whole
+
+    result = nested(reports, lead, shaped(canvas.maps) | {"histogram": shaped(canvas.histogram)})
+    sums = archive.moved(
+        {"traces": result.traces, "photometry": result.photometry}, result.mean.device
     )
+    return replace(result, **sums)
 
 
 def _image(
@@ -216,7 +206,7 @@ def _image(
     folder: Path,
     canvas: Canvas,
     tiles: list[Tile],
-) -> Tree:
+) -> Result:
     """Run one image's tiles, add them to the canvas, and sum up what they found."""
     name, device = f"frame {index}, " * (scene.count > 1), runner.device
     runner = runner.during(index / scene.count, (index + 1) / scene.count)
@@ -264,22 +254,25 @@ def _image(
         for at, one in zip(corners, outcomes, strict=True)
         for note in one["warnings"]
     ]
-    return {
-        "prior": settings.priors[shared.prior].name,
-        "weight": shared.weight,
-        "gradients": shared.gradients + sum(one["gradients"] for one in outcomes),
-        "converged": shared.settled and all(one["converged"] for one in outcomes),
-        "warnings": ["The prior's weight had not settled."] * (not shared.settled) + notes,
-        "traces": joined_traces(outcomes, means),  # type: ignore[arg-type]
-        "photometry": {
+    return Result(
+        **{name: values[index] for name, values in canvas.maps.items()},  # type: ignore[arg-type]
+        seed=runner.seed,
+        histogram={},
+        prior=settings.priors[shared.prior].name,
+        weight=shared.weight,
+        gradients=shared.gradients + sum(one["gradients"] for one in outcomes),
+        converged=shared.settled and all(one["converged"] for one in outcomes),
+        warnings=["The prior's weight had not settled."] * (not shared.settled) + notes,
+        traces=joined_traces(outcomes, means),  # type: ignore[arg-type]
+        photometry={
             key: sums
             for key, regions in settings.extras.regions.items()
             if (sums := joined_photometry(outcomes, tiles, key, regions, scene.shape[0]))
         },
-        "details": worst
+        details=worst
         | {
             "scores": shared.scores,
             "diagnostics": worst["diagnostics"] | diagnostics | {"weight_settled": shared.settled},
             "tiles": {"side": tiling.side, "count": len(tiles)},
         },
-    }
+    )

@@ -2,17 +2,17 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ... import backends
-from ...operators import Blur
 from ...run.ranks import Ranks
 from ...run.runner import Runner
 from ...samplers import Sampler
 from ...support import archive, memory
 from ...support.archive import Stateful, Tree
-from ..recorder import TARGET_ERROR, Recorder, verdict
+from ..recorder import TARGET_ERROR, Recorder, verdicts
 from .plan import Plan, Sampled, Warmed
 from .warmup import Warmup
 from .watchdog import Watchdog
@@ -38,8 +38,7 @@ class Run(Stateful):
         self.stride = max(1, min(chain.stride, steps // 40))
         self.reserve = 0 if plan.goal == "weight" else max(2, min(steps // 4, 300))
         self.warmup = Warmup(chain, plan, ranks, steps)
-        fourier = any(isinstance(m, Blur) for m in chain.posterior.likelihood.operator.modules())
-        self.recorder = Recorder(plan.extras, ranks, len(chain.u), fourier)
+        self.recorder = Recorder(plan.extras, ranks, len(chain.u), chain.posterior.likelihood)
         self.backend, self.watchdog = backends.Backend(chain), Watchdog(chain, ranks)
         self.fewest = max(FEWEST_SAMPLES, self.recorder.samples.least)
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
@@ -66,8 +65,7 @@ class Run(Stateful):
         chain = self.chain
         stride = min(self.stride, -(-self.warmup.limit // 20)) if self.warming else self.stride
         steps = min(stride, self._left())
-        for _ in range(steps):
-            self.backend.step(self.generator)
+        self.backend.steps(steps, self.generator)
         self.steps += steps
         self.used += steps * chain.cost
         if self.warming:
@@ -78,8 +76,9 @@ class Run(Stateful):
             self.watchdog.check(self.used, self.warming)
             memory.release(chain.u.numel())
             if self.plan.goal == "converged" and self.recorder.batches.count >= self.fewest:
-                mixing = verdict(self.recorder.summary())
-                self.done, self.error = mixing.mixed, mixing.mean_error
+                each = verdicts(self.recorder.summary(), self.recorder.apart)
+                self.done = all(one.mixed for one in each)
+                self.error = max(one.mean_error for one in each)
         self.done = self.done or self._left() == 0
 
     def _sample(self) -> Tensor:
@@ -128,9 +127,9 @@ class Run(Stateful):
         search = self.warmup.search
         return Warmed(
             u=self.chain.u,
-            weight=float(self.prior.weight),
-            settled=search.settled if search else True,
-            drift=search.drift if search else 0.0,
+            weight=self.prior.weight.flatten().tolist(),
+            settled=np.ravel(search.settled if search else True).tolist(),
+            drift=np.ravel(search.drift if search else 0.0).tolist(),
             gradients=self.used * self.chains,
             warmup_gradients=self.warmup_gradients,
             compiled=self.backend.compiled if self.chosen else self.fused,

@@ -10,7 +10,7 @@ from ...priors import Prior
 from ...run.runner import Runner
 from ...samplers import Kinetic, Sampler
 from ..base import Answer, Method, Start, Verdict
-from ..recorder import TARGET_ERROR, WORST_RHAT, Extras
+from ..recorder import TARGET_ERROR, WORST_RHAT, Extras, Mixing, verdicts
 from ..settings import Settings
 from .driver import FEWEST_STEPS, sampled, warmed
 from .plan import Plan, Sampled, Warmed
@@ -25,7 +25,7 @@ class Chain(Method):
     sampler: Sampler
 
     def __post_init__(self) -> None:
-        self.extra_memory = self.sampler.extra_memory
+        self.extra_memory, self.batches = self.sampler.extra_memory, self.sampler.batches
 
     def _weighs_apart(self, prior: Prior) -> bool:
         """Whether the weight needs a run of its own, as only the kinetic sampler can find it."""
@@ -85,32 +85,42 @@ class Chain(Method):
 
     def _answer(self, found: Sampled, posterior: Posterior) -> Answer:
         shared = ("mean", "std", "last", "gradients", "traces", "samples", "analysis", "histogram")
+        apart = posterior.likelihood.apart
+        rhats = found.rhat.reshape(-1, *found.rhat.shape[apart:])
         return Answer(
             method=self.sampler.name,
             **{name: getattr(found, name) for name in (*shared, "u")},
-            verdicts=[self._verdict(found, posterior.prior)],
+            verdicts=[
+                self._verdict(found, posterior.prior, k, mixing, rhat)
+                for k, (mixing, rhat) in enumerate(zip(verdicts(found, apart), rhats, strict=True))
+            ],
             monte_carlo={"error": found.error, "ess": found.ess, "rhat": found.rhat},
         )
 
-    def _verdict(self, found: Sampled, prior: Prior) -> Verdict:
-        mixing, rhat = found.diagnostics, found.rhat
+    def _verdict(
+        self, found: Sampled, prior: Prior, k: int, mixing: Mixing, rhat: Tensor
+    ) -> Verdict:
+        weight, settled, drift = (x[k % len(x)] for x in (found.weight, found.settled, found.drift))
+        gradients = found.gradients
         diagnostics = {
             "mean_error": mixing.mean_error,
             "worst_rhat": mixing.worst_rhat,
             "restless_pixels": int((rhat > WORST_RHAT).sum()),
             "most_restless": [int(i) for i in np.unravel_index(int(rhat.argmax()), rhat.shape)],
-            "weight_settled": found.settled,
-            "weight_drift": found.drift,
+            "weight_settled": settled,
+            "weight_drift": drift,
         }
         own = {name: getattr(found, name) for name in ("sampler", "warmup_gradients", "compiled")}
         return Verdict(
-            doubt=None if mixing.mixed and found.settled else self._advice(found, prior),
-            weight=prior.given_weight or found.weight,
+            doubt=None
+            if mixing.mixed and settled
+            else self._advice(mixing, bool(settled), gradients, prior),
+            weight=prior.given_weight or weight,
             details=own | {"diagnostics": diagnostics},
         )
 
-    def _advice(self, found: Sampled, prior: Prior) -> str:
-        error, rhat = found.diagnostics.mean_error, found.diagnostics.worst_rhat
+    def _advice(self, mixing: Mixing, settled: bool, gradients: int, prior: Prior) -> str:
+        error, rhat = mixing.mean_error, mixing.worst_rhat
         causes = []
         if error > TARGET_ERROR:
             causes.append(
@@ -118,16 +128,16 @@ class Chain(Method):
             )
         if rhat > WORST_RHAT:
             causes.append(f"the worst pixel has R-hat {rhat:.2f} (target {WORST_RHAT})")
-        more = found.gradients * max(3, 1.5 * (error / TARGET_ERROR) ** 2)
+        more = gradients * max(3, 1.5 * (error / TARGET_ERROR) ** 2)
         more = max(more, min(self.sampler.cap, 5000))
         remedies = [f"Run again with gradients={float(f'{more:.1g}'):.0f}"]
-        if not found.settled:
+        if not settled:
             causes.append("the prior's weight had not settled")
             remedies.append("give the prior a weight")
         if not isinstance(self.sampler, Kinetic) and prior.offers == "gradient":
             remedies.append('use sampler="kinetic"')
         why, what = "; ".join(causes), ", or ".join(remedies)
-        return f"Not converged after {found.gradients} gradients: {why}. {what}."
+        return f"Not converged after {gradients} gradients: {why}. {what}."
 
 
 def find_weight(
@@ -144,5 +154,6 @@ def find_weight(
     """
     plan = Plan(min(budget, WEIGHT_STAGE), "weight", True)
     found = warmed("weight", Kinetic().start(posterior, chains, u), plan, runner)
-    posterior.prior.weight.fill_(found.weight)
+    weight = posterior.prior.weight
+    weight.copy_(weight.new_tensor(found.weight).view_as(weight))
     return found

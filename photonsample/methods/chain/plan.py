@@ -33,9 +33,9 @@ class Warmed:
     """The state of a run's chains, the weight that they ended on, and what they spent."""
 
     u: Tensor
-    weight: float
-    settled: bool
-    drift: float
+    weight: list[float]  # these three have one entry, or one for each image and channel
+    settled: list[bool]
+    drift: list[float]
     gradients: int
     warmup_gradients: int
     compiled: bool

@@ -1,5 +1,9 @@
 """The warm-up: deciding when a chain has settled."""
 
+import math
+from typing import Any
+
+import numpy as np
 from torch import Tensor
 
 from ...run.ranks import Ranks
@@ -38,7 +42,7 @@ class Warmup(Stateful):
             weight.WeightSearch(chain, ranks, self.window, tolerance) if plan.estimate else None
         )
         self.begun = 0
-        self.energy: float | None = None
+        self.energy: Any = None
 
     def end_at(self, step: int) -> None:
         """Bring the limit forward."""
@@ -50,15 +54,17 @@ class Warmup(Stateful):
 
     def is_over(self, step: int, x: Tensor) -> bool:
         """Close a window. x is the chains' image."""
-        likelihood, noise = self.chain.posterior.likelihood, x[0].numel() ** -0.5
-        energy = float(self.ranks.mean(likelihood.potential(x).mean())) / x[0].numel()
-        calm = self.energy is not None and abs(energy - self.energy) < 0.02 + 3 * noise
-        calm &= float(self.ranks.mean(self.chain.temperature())) < 1 + weight.HEAT + 5 * noise
+        likelihood = self.chain.posterior.likelihood
+        pixels = math.prod(likelihood.shape[likelihood.apart :])
+        energies = self.ranks.mean(likelihood.potentials(x).mean(0)) / pixels
+        energy, noise = np.array(energies.tolist()), pixels**-0.5
+        calm = self.energy is not None and abs(energy - self.energy).max() < 0.02 + 3 * noise
+        calm &= float(self.ranks.mean(self.chain.temperature()).max()) < 1 + weight.HEAT + 5 * noise
         if self.search:
             self.search.close_window(first=self.energy is None)
-            calm &= self.search.settled
-        self.energy, self.begun = energy, step
-        over = step >= self.limit or (calm and not self.fixed)
+            calm &= np.all(self.search.settled)
+        self.energy, self.begun = energy.tolist(), step
+        over = step >= self.limit or bool(calm and not self.fixed)
         if over and self.search:
             self.search.finish()
         return over

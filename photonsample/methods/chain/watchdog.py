@@ -5,6 +5,7 @@ import torch
 from ...likelihoods import rough
 from ...run.ranks import Ranks
 from ...samplers import Sampler
+from ...space import means
 
 
 class Watchdog:
@@ -24,11 +25,12 @@ class Watchdog:
     def check(self, gradients: int, warming: bool) -> None:
         """Raise FloatingPointError, in every process, if any chain has diverged."""
         chain, posterior = self.chain, self.chain.posterior
-        brightness = self.ranks.mean(posterior.image(chain.u).abs().mean())
-        away = not brightness < posterior.prior.runaway * posterior.likelihood.level
+        relative = posterior.image(chain.u).abs() / posterior.scale.level
+        brightness = self.ranks.mean(means(relative, posterior.likelihood.apart))
+        away = not brightness.max() < posterior.prior.runaway
         if not away and not warming:  # a poor start overshoots, and comes back
-            own = self._excess() > self.allowance and float(chain.virial()) > 0
-            away = bool(self.ranks.total(torch.tensor(int(own))))
+            own = self._excess() > self.allowance and float(chain.virial().max()) > 0
+            away = bool(self.ranks.total(torch.tensor(int(own), device="cpu")))
         if away:
             raise FloatingPointError(
                 f"The {chain.name} chain diverged within {gradients} gradients. "

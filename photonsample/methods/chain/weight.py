@@ -1,6 +1,7 @@
 """Estimating the prior's weight while a chain warms up."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,20 +31,26 @@ class WeightSearch(Stateful):
 
     def __init__(self, chain: Sampler, ranks: Ranks, window: float, tolerance: float) -> None:
         self.chain, self.ranks, self.window, self.tolerance = chain, ranks, window, tolerance
-        self.noise = chain.u[0].numel() ** -0.5
-        self.log_weight = self.guess = math.log(float(self._weight))
+        likelihood, weight = chain.posterior.likelihood, chain.posterior.prior.weight
+        self.shape = likelihood.shape[: likelihood.apart] if weight.ndim else ()
+        self.noise = (chain.u[0].numel() / weight.numel()) ** -0.5
+        self.guess = self._weight.double().log()
+        self.log_weight = self.guess.tolist()
         # On the linear scale, the paper's, a weight a little below the maximum gives the better
         # image. So there the heat is only allowed for in dim light, where the weight would sink.
-        self.allowance = 1.0
+        self.allowance = torch.ones_like(self._weight)
         if chain.posterior.prior.scale == "linear":
-            self.allowance /= 1 + (rough.brightness(chain.posterior.likelihood) / DIM) ** 4
+            photons = map(rough.brightness, likelihood.images() if self.shape else [likelihood])
+            self.allowance = weight.new_tensor([1 / (1 + (n / DIM) ** 4) for n in photons])
+        self.allowance = self.allowance.view(self.shape)
         self.steps, self.blocks = 0, 0
-        self.log_sum = chain.u.new_zeros((), dtype=torch.float64)
-        self.drift, self.settled = 0.0, False
+        self.log_sum = torch.zeros_like(self.guess)
+        self.drift: Any = 0.0
+        self.settled: Any = False
 
     @property
     def _weight(self) -> Tensor:
-        return self.chain.posterior.prior.weight
+        return self.chain.posterior.prior.weight.view(self.shape)
 
     def update(self, steps: int, backend: Backend) -> None:
         """Move the weight, after a block of `steps` steps."""
@@ -53,26 +60,33 @@ class WeightSearch(Stateful):
         if self.steps > min(THAW, self.window / 5):
             # For exact samples the temperature is 1. The step heats the chain by a percent or two,
             # and the virial with it, which in dim light is more than the data has to say.
-            heat = (self.chain.temperature() - 1).clamp(-HEAT, HEAT)
+            heat = self.chain.temperature() - 1
+            heat = (heat if self.shape else heat.mean()).clamp(-HEAT, HEAT)
             slope = self.ranks.mean(1 + self.allowance * heat - backend.virial())
             # Weak data fits an infinite weight nearly as well as the best one, with error bars
             # that are far too narrow. So a rise above the first guess has to beat the noise.
-            slope = (slope - self.noise * (log - self.guess).clamp_min(0)).clamp(-0.3, 0.3)
+            slope = (slope - self.noise * (log - self.guess.to(log)).clamp_min(0)).clamp(-0.3, 0.3)
             # On a small image the slope is noisy, and a full gain would send the weight astray.
             gain = min(GAIN * steps, 0.8) * min(1.0, 1 / (128 * self.noise))
-            log = (log + gain * slope).clamp(self.guess - RANGE, self.guess + RANGE)
+            ends = ((self.guess + end).to(log) for end in (-RANGE, RANGE))
+            log = (log + gain * slope).clamp(*ends)
             self._weight.copy_(log.exp())
         self.log_sum += log
 
     def close_window(self, first: bool) -> None:
         """Compare the window's mean with that of the one before."""
-        log = float(self.log_sum) / self.blocks
-        self.drift = (log - self.log_weight) * WINDOW / self.window
-        steady = abs(self.drift) < self.tolerance + 3 * self.noise
-        self.settled = not first and steady and abs(log - self.guess) < RANGE - 0.1
-        self.log_weight, self.blocks = log, 0
+        log = self.log_sum / self.blocks
+        drift = (log - log.new_tensor(self.log_weight)) * WINDOW / self.window
+        steady = drift.abs() < self.tolerance + 3 * self.noise
+        if self.shape:  # by chance, some image of a large batch would always seem to drift
+            steady |= steady.new_tensor(self.settled) & (
+                drift.abs() < 2 * self.tolerance + 6 * self.noise
+            )
+        settled = steady & ((log - self.guess).abs() < RANGE - 0.1) & (not first)
+        self.drift, self.settled, self.log_weight = (x.tolist() for x in (drift, settled, log))
+        self.blocks = 0
         self.log_sum.zero_()
 
     def finish(self) -> None:
         """Set the prior's weight to the estimate."""
-        self._weight.fill_(math.exp(self.log_weight))
+        self._weight.copy_(self.log_sum.new_tensor(self.log_weight).exp())

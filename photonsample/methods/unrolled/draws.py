@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...likelihoods import Likelihood
-from ...operators import Blur
 from ...run.ranks import Ranks
 from ...run.runner import Runner
 from ...stats.apertures import Apertures
@@ -29,16 +28,19 @@ def _is_sum(function: Function | None) -> bool:
 
 def _covariance(found: Solution, likelihood: Likelihood, regions: Apertures) -> Tensor:
     """Each probe gives every region's link with the nearest of that probe's own."""
-    mean, gaps = found.mean[0], np.array(list(regions.gaps()))
+    mean, gaps = found.mean, np.array(list(regions.gaps()))
     np.fill_diagonal(gaps, -np.inf)
-    matrix = mean.new_zeros(gaps.shape, dtype=torch.float64)
+    matrix = mean.new_zeros(len(mean), *gaps.shape, dtype=torch.float64)
+
+    def sums(x: Tensor) -> Tensor:
+        return torch.stack([regions(one) for one in x])
+
     for signs in probes_for(likelihood, regions).numpy():
-        links = found.covariance_of(regions.painted(signs, regions.regions, mean)[None])[0]
+        painted = regions.painted(signs, regions.regions, mean[0]).expand_as(mean)
         nearest = np.where(signs != 0, gaps, np.inf).argmin(1)
-        matrix[range(len(gaps)), nearest] = regions(links) * matrix.new_tensor(signs[nearest])
-    return found.freed(
-        matrix.where(matrix.abs() < matrix.T.abs(), matrix.T), lambda x: regions(x[0])
-    )
+        links = sums(found.covariance_of(painted))
+        matrix[:, range(len(gaps)), nearest] = links * matrix.new_tensor(signs[nearest])
+    return found.freed(matrix.where(matrix.abs() < matrix.mT.abs(), matrix.mT), sums)
 
 
 def _draws_of_sum(
@@ -56,16 +58,16 @@ def _draws_of_sum(
         light, matrix = function(mean), _covariance(found, likelihood, function)
     else:
         weights = getattr(function, "flux_weights", torch.ones_like)(mean)
-        light = (weights * mean).sum(dtype=torch.float64)
-        matrix = light.new_tensor([[found.std_of(weights.view_as(found.mean)) ** 2]])
-    std = matrix.diagonal().abs().sqrt().clamp_min(1e-150)
-    sizes, axes = torch.linalg.eigh(matrix / std / std[:, None])
-    white = light.new_empty(chains * DRAWS, len(std)).normal_(generator=noise)
-    linked = (white * sizes.clamp_min(1e-12).sqrt()) @ axes.T
-    ratio = (std / light.clamp_min(1e-150)).clamp_max(2)
+        light = (weights * mean).flatten(likelihood.apart).sum(-1, dtype=torch.float64)
+        matrix = found.std_of(weights.view_as(found.mean)).double().square().view(-1, 1, 1)
+    std = matrix.diagonal(0, 1, 2).abs().sqrt().clamp_min(1e-150)[:, None]
+    sizes, axes = torch.linalg.eigh(matrix / std / std.mT)
+    white = light.new_empty(len(std), chains * DRAWS, std.shape[-1]).normal_(generator=noise)
+    linked = ((white * sizes[:, None].clamp_min(1e-12).sqrt()) @ axes.mT).transpose(0, 1).flatten(1)
+    ratio = (std.flatten() / light.flatten().clamp_min(1e-150)).clamp_max(2)
     errors = (linked - linked.mean(0)) / linked.std(0) * ratio
     drawn = (1 - ratio**2 / 9 + errors / 3).clamp_min(0) ** 3
-    return (light * drawn / drawn.mean(0)).view(chains, DRAWS, *light.shape)
+    return (light.flatten() * drawn / drawn.mean(0)).view(chains, DRAWS, *light.shape)
 
 
 def drawn(
@@ -79,7 +81,7 @@ def drawn(
     """Those fields of an `Answer`. Every process draws the same `count` samples, if any at all."""
     generator = runner.generator("sampling", shared=True)
     tracked: dict[str, Function | None] = {"flux": None, **extras.track}
-    plain = all(map(_is_sum, tracked.values()))
+    plain = all(map(_is_sum, tracked.values())) and likelihood.apart == likelihood.space.lead
 
     def sums() -> dict[str, Tensor]:
         return {
@@ -87,14 +89,13 @@ def drawn(
         }
 
     if plain and not (extras.samples or extras.analyse):
-        return {"traces": sums(), "last": next(found.samples(1, generator))}
-    fourier = any(isinstance(part, Blur) for part in likelihood.operator.modules())
-    recorder = Recorder(replace(extras, intervals=False), Ranks(), chains, fourier)
+        return {"traces": sums(), "last": next(found.samples(1, generator)).view(likelihood.shape)}
+    recorder = Recorder(replace(extras, intervals=False), Ranks(), chains, likelihood)
     wanted = max(extras.samples, count or SAMPLES * (not plain or extras.analyse), 4)
     each, tell = math.ceil(wanted / chains), runner.teller("samples")
     draws = found.samples((each + 2) * chains, generator)
     for done in range(-1, each + 1):
-        images = torch.stack([next(draws) for _ in range(chains)])
+        images = torch.stack([next(draws).view(likelihood.shape) for _ in range(chains)])
         (recorder.add if done > 0 else recorder.warm)(images, done + 2)
         if done == 0:
             recorder.end_window(last=True)

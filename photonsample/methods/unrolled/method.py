@@ -11,7 +11,7 @@ from ...likelihoods import Joint, Likelihood
 from ...posterior import Posterior
 from ...priors import Learned
 from ...run.runner import Runner
-from ...stats.fit import worst_window
+from ...stats.fit import worst_windows
 from ...support import memory
 from ..base import Answer, Method, Start, Verdict
 from ..recorder import Extras
@@ -71,7 +71,7 @@ def _answer(
         mean=found.mean.view(likelihood.shape),
         std=found.std.view(likelihood.shape),
         gradients=found.rounds,
-        verdicts=[_verdict(found.rounds, found.change)],
+        verdicts=[_verdict(found.rounds, change) for change in found.change],
         **drawn(found, likelihood, extras, chains, count, runner),
     )
 
@@ -97,13 +97,13 @@ def solve(
     memory.keep_warm()
     device, tell = likelihood.counts.device, runner.teller("sampling")
     loop = partial(Solution, prior.network_on(device), most=most)
-    problem = Problem.of(likelihood, prior.timed)
-    if prior.timed:
+    problem = Problem.of(likelihood)
+    if likelihood.space.timed:
         network = movie.shipped(device)
         pools = (
             network.pools(problem)
             if around is None
-            else network.pools(Problem.of(around.likelihood, True), around.frames)
+            else network.pools(Problem.of(around.likelihood), around.frames)
         )
         found = network.solve(problem, pools, partial(loop, tell=tell))
     elif (guide := _in_turn(likelihood, problem, loop)) is None:
@@ -112,7 +112,8 @@ def solve(
         problem.start = guide
         found = loop(problem, tell=tell)
         found.revise((found.mean + guide) / 2, found.std)
-    if not float(found.mean.mean()) < prior.runaway * likelihood.level or math.isnan(found.change):
+    brightness = float(problem.mean(found.mean / problem.flat).max())
+    if not brightness < prior.runaway or math.isnan(sum(found.change)):
         raise FloatingPointError('The learned prior\'s loop diverged. Use prior="auto-tv".')
     _allow_for_nothing(found, likelihood)
     return found
@@ -128,8 +129,8 @@ def _in_turn(
     if len(parts := data.parts()) < 2 or not data.blurred:
         return None
     problems = [Problem.of(part) for part in parts]
-    best = max(range(len(parts)), key=lambda k: float(problems[k].grain))
-    if problems[best].grain < SHARPER * whole.grain:
+    best = max(range(len(parts)), key=lambda k: float(problems[k].grain.mean()))
+    if problems[best].grain.mean() < SHARPER * whole.grain.mean():
         return None
     first, others = loop(problems[best]), Joint(parts[:best] + parts[best + 1 :])
     rest = Problem.of(others)
@@ -146,9 +147,13 @@ def _allow_for_nothing(found: Solution, likelihood: Likelihood) -> None:
     level = problem.total(found.pull * problem.signal(found.mean))
     level = level / problem.total(found.pull * problem.reach).clamp_min(1e-30)
     half = (level - found.mean) / 2
-    if not (half / found.std).square().mean() < 1:
+    empty = problem.mean((half / found.std).square()).flatten() < 1
+    if not empty.any():
         return
-    flat = level.flatten().expand(likelihood.shape).contiguous()
-    spots = (worst_window(part, part.bare_rate(flat), lenient=False) for part in likelihood.parts())
-    if all(abs(spot.stds) < spot.limit for spot in spots):
+    flat = level.expand_as(found.mean).reshape(likelihood.shape)
+    for part in likelihood.parts():
+        spots = worst_windows(part, part.bare_rate(flat), lenient=False)
+        empty &= empty.new_tensor([abs(spot.stds) < spot.limit for spot in spots])
+    if empty.any():
+        half = half * empty.view_as(level)
         found.revise(found.mean + half, found.std.hypot(half))

@@ -21,16 +21,32 @@ def total(x: Tensor, like: Tensor) -> Tensor:
     return x.flatten(1).sum(1).view(-1, *[1] * (like.ndim - 1))
 
 
+class Folded(Operator):
+    """`inner`, for images whose two leading axes, of this shape, have been made one."""
+
+    def __init__(self, inner: Operator, lead: tuple[int, ...]) -> None:
+        super().__init__()
+        self.inner, self.lead, self.pixelwise = inner, lead, inner.pixelwise
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner.forward(x.unflatten(0, self.lead)).flatten(0, 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(y.unflatten(0, self.lead)).flatten(0, 1)
+
+
 class Problem:
     """A batch of data, of images shaped like `flat`, which holds each one's rough mean.
 
     `linearise(signal)` gives the score and the information of each data pixel, where the signal
     is operator(x). `shift` is the background that would be as noisy as all but the image's own
     photons. `correlation`, shaped (batch, axes), is that of the noise in neighbouring pixels.
-    If it is `timed`, the batch is the frames of one movie.
+    `near` gives the signal to take the first step from, given that of `flat`.
+    If it is `timed`, the batch is one whole: the frames of a movie, or channels that are mixed.
     """
 
     iterations = 8  # of each update, as in the training
+    brief: Tensor | None = None  # the images for which that many are enough, if others need more
     deep = False  # whether it is of a movie's frames that have each pooled several others
 
     def __init__(
@@ -42,32 +58,49 @@ class Problem:
         correlation: Tensor,
         timed: bool = False,
         blurred: bool = True,
+        near: Callable[[Tensor], Tensor] = lambda signal: signal,
     ) -> None:
         self.timed, self.pixels = timed, flat.numel() if timed else flat[0].numel()
         self.operator, self.linearise, self.shift = operator, linearise, shift
         self.flat, self.correlation = flat, correlation
         self.axes, self.blurred = flat.ndim - 1, blurred and not operator.pixelwise
         self.reach = self.signal(torch.ones_like(flat))
-        self.start, self.projected, trials = self._first_guess(flat)
+        self.start, self.projected, trials = self._first_guess(flat, near)
         self.exposure = (trials * self.reach).mean()
         self.grain = self._grain(trials, flat)
-        self.traits = torch.cat([self._passband(trials, flat), correlation[..., None]], -1)
+        shares = self._passband(trials, flat)
+        self.traits = torch.cat([shares, correlation[..., None].expand(len(shares), -1, -1)], -1)
 
     @classmethod
-    def of(cls, likelihood: Likelihood, timed: bool = False) -> Self:
-        """One image or movie. The noise's correlation is that of a camera that shares its grid."""
+    def of(cls, likelihood: Likelihood) -> Self:
+        """The noise's correlation is that of a camera that shares the image's grid."""
+        space, data = likelihood.space, tuple(likelihood.counts.shape)
         offset, least = likelihood.offset, 0.01 * likelihood.least + TINY
+        shift, operator = likelihood.clutter() + least, likelihood.operator
+        flat = (
+            likelihood.levels().expand(space.shape).reshape(-1, *space.shape[-len(space.spatial) :])
+        )
+        if likelihood.apart > 1:  # here one axis stands for the batch and the channels
+            operator = Folded(operator, space.shape[:2])
+
+        def folded(values: Tensor) -> Tensor:
+            return values.expand(data).flatten(0, 1) if likelihood.apart > 1 else values
 
         def linearise(signal: Tensor) -> tuple[Tensor, Tensor]:
-            return likelihood.linearised((signal + offset).clamp_min_(least))
+            rate = (signal.view(data) if likelihood.apart > 1 else signal) + offset
+            score, information = likelihood.linearised(rate.clamp_min_(least))
+            return folded(score), folded(information)
 
-        flat = offset.new_full((1, *likelihood.shape)[timed:], likelihood.level)
+        def near(signal: Tensor) -> Tensor:
+            own = likelihood.first_signal(signal.view(data))
+            return own.expand(data).reshape(signal.shape)
+
         camera = getattr(likelihood, "calibration", None)
-        same = camera and likelihood.counts.shape == likelihood.shape
+        same = camera and data == space.shape
         linked = [0, 0, 0, *(camera.correlation if camera and same else ())][1 - flat.ndim :]
-        shift = likelihood.clutter() + least
-        rest = flat, flat.new_tensor([linked]), timed, likelihood.blurred
-        return cls(likelihood.operator, linearise, shift, *rest)
+        whole = space.timed or likelihood.apart < space.lead
+        rest = flat.contiguous(), flat.new_tensor([linked]), whole, likelihood.blurred
+        return cls(operator, linearise, folded(shift), *rest, near)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum for each image, or for all of a movie, shaped to multiply the batch."""
@@ -86,13 +119,15 @@ class Problem:
         """The adjoint, of values that are not negative."""
         return self.operator.adjoint(values).clamp_min(0)
 
-    def _first_guess(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _first_guess(
+        self, flat: Tensor, near: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """A smooth image, the back-projected data, and each data pixel's exposure."""
-        signal = self.signal(flat)
+        signal = near(even := self.signal(flat))
         score, information = self.linearise(signal)
         trials = information * (signal + self.shift)
         weight = self.back(trials * self.reach)
-        change = self.operator.adjoint(score * (signal + self.shift))
+        change = self.operator.adjoint(score * (signal + self.shift) + trials * (signal - even))
         least = 1e-3 * self.mean(weight) + TINY
         pooled = smooth(change, 2.0, self.axes) / (smooth(weight, 2.0, self.axes) + least)
         return (flat + pooled).maximum(0.05 * flat), flat + change / (weight + least), trials
@@ -101,8 +136,8 @@ class Problem:
         """The share of white noise's variance that survives being back-projected."""
         if not self.blurred:
             return flat.new_ones(())
-        signs = torch.empty(trials.shape[not self.timed :], device="cpu")
-        signs = signs.normal_(generator=torch.Generator().manual_seed(0)).sign_().to(trials)
+        signs = torch.empty(trials.shape[not self.timed :], dtype=torch.float32, device="cpu")
+        signs = signs.normal_(generator=torch.Generator("cpu").manual_seed(0)).sign_().to(trials)
         noise = self.operator.adjoint(trials.sqrt() * signs)
         return self.total(noise.square()) / self.total(self.back(trials * self.reach))
 
@@ -111,7 +146,7 @@ class Problem:
         shares = flat.new_ones(1 if self.timed else len(flat), self.axes, len(WAVES))
         whole = self.total(trials * self.reach.square()).flatten()
         for axis, size in enumerate(flat.shape[1:] if self.blurred else ()):
-            places = (torch.arange(size, device=flat.device) + 0.5).to(flat)
+            places = torch.arange(size, device=flat.device).to(flat) + 0.5
             for index, frequency in enumerate(WAVES):
                 # A whole number of periods suits a mirrored border and a periodic one.
                 periods = max(round(frequency * size / 2), 1)

@@ -23,11 +23,11 @@ REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
 
-def _is_bright(problem: Problem) -> bool:
+def _is_bright(problem: Problem) -> Tensor:
     """Whether the typical photon is in a bright pixel."""
     signal = problem.signal(problem.start)
     photons = problem.linearise(signal)[1] * signal.square()
-    return float(photons.square().sum()) > update.BRIGHT * float(photons.sum())
+    return problem.total(photons.square()) > update.BRIGHT * problem.total(photons)
 
 
 class Solution:
@@ -42,11 +42,14 @@ class Solution:
     ) -> None:
         self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
         moved, last, belief = self._run(network, tell)
-        self.hidden, scales = belief.view.hidden / belief.view.exposure, SCALES[problem.axes]
+        self.hidden, scales = (
+            belief.view.hidden.clamp_min(0) / belief.view.exposure,
+            SCALES[problem.axes],
+        )
         mean, haze = self._fitted(last)
         own, sizes = belief.std(mean), belief.spread(mean)
         std = (GRAIN * own).hypot(haze)
-        self.change = float((moved / std).square().mean().sqrt())
+        self.change = problem.mean((moved / std).square()).sqrt().flatten().tolist()
         if not problem.blurred:
             mean, std = update.bounded(problem, mean, std)
             mean = self._cleared(self._scaled(mean))[0]
@@ -62,8 +65,11 @@ class Solution:
     ) -> tuple[Tensor, Tensor, Belief]:
         """What the last round changed, the image, and the last belief."""
         problem, state = self.problem, State(self.problem.start, self.problem.start)
-        if problem.blurred and _is_bright(problem):
+        if problem.blurred and (bright := _is_bright(problem)).any():
             problem.iterations *= 2
+            problem.brief = (
+                None if bright.all() else ~bright.view(-1, *[1] * (problem.reach.ndim - 1))
+            )
         recent = deque([state.x], AVERAGED)
         for done in range(1, self.rounds + 1):
             belief = None  # the last round's maps would double the memory
@@ -134,44 +140,48 @@ class Solution:
     def samples(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
         """Independent ones. The prior has no say in their overall brightness."""
         problem, x = self.problem, self.mean
-        most = 1 if problem.timed else max(BATCH // x.numel(), 1)
+        most = 1 if len(x) > 1 else max(BATCH // x.numel(), 1)
         for size in [most] * (count // most) + [count % most] * bool(count % most):
             error = update.errors(problem, x, self.covariance, size * len(x), generator)
             drawn = update.skewed(x, error, self.bend)
             if problem.iterations > Problem.iterations:  # such data would notice the bend
                 drawn = update.restored(problem, drawn, x + error, self.covariance)
-            noise = x.new_empty(size, *self.precision.shape[1:]).normal_(generator=generator)
+            noise = x.new_empty(size * len(self.precision), *self.precision.shape[1:]).normal_(
+                generator=generator
+            )
             change = problem.total(self.pull * problem.operator.forward(drawn - x))
             surplus = (1 + change / self.precision).clamp_min(0.1)
             drawn = drawn * ((noise * self.precision.rsqrt()).exp() / surplus)
-            yield from [drawn] if problem.timed else drawn
+            yield from drawn.split(len(x))
 
     def covariance_of(self, weights: Tensor) -> Tensor:
         """That of each pixel with a weighted sum, before the overall brightness is set free."""
         return update.covariance_of(self.problem, self.mean, self.covariance, weights)
 
     def freed(self, matrix: Tensor, sums: Callable[[Tensor], Tensor]) -> Tensor:
-        """The covariance matrix of some sums, from what it is before that."""
+        """The covariance matrices of each image's `sums`, from what they are before that."""
         back = self.problem.operator.adjoint(self.pull)
-        linked = self.covariance_of(back)
-        share, cross = sums(self.mean) / float(self.precision), sums(linked)
-        whole = float(self.problem.total(back * linked).clamp_min(0) + self.precision)
-        return matrix - share.outer(cross) - cross.outer(share) + whole * share.outer(share)
+        linked, precision = self.covariance_of(back), self.precision.view(-1, 1, 1)
+        share, cross = sums(self.mean)[..., None] / precision, sums(linked)[..., None]
+        whole = self.problem.total(back * linked).clamp_min(0).view(-1, 1, 1) + precision
+        return matrix - share * cross.mT - cross * share.mT + whole * share * share.mT
 
-    def std_of(self, weights: Tensor) -> float:
-        """Of the sum with these weights, worked out with no sampling."""
+    def std_of(self, weights: Tensor) -> Tensor:
+        """Of each image's sum with these weights, worked out with no sampling."""
         problem, light = self.problem, self.problem.total(weights * self.mean)
         signal = problem.signal(self.mean)
         information, level = problem.linearise(signal)[1], signal + problem.shift
         # If the data is evenly exposed, its own total gives the sum, and only its noise is left.
         back = problem.operator.adjoint(information * level)
-        apart = problem.timed and signal.ndim == 3  # each frame has its own total
+        apart = problem.timed and signal.shape[:-2] == back.shape[:1]  # each frame has its total
         sums = partial(total, like=back) if apart else problem.total
         seen = sums(back * self.mean)
         share = (sums(weights * self.mean) / seen).where(seen > 0, 0)  # a frame may be dropped
-        variance = (share.square() * (sums(information * level.square()) + 1 / len(share))).sum()
-        if float(((weights - share * back) * self.std).abs().sum()) > 0.1 * float(variance.sqrt()):
+        noise = sums(information * level.square()) + len(light) / len(share)
+        variance = problem.total(share.square() * noise)
+        uneven = problem.total(((weights - share * back) * self.std).abs()) > 0.1 * variance.sqrt()
+        if uneven.any():
             rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
             unsure = problem.total(rest * self.covariance_of(rest)).clamp_min(0)
-            variance = light.square() / self.precision + unsure
-        return float(variance.sqrt())
+            variance = (light.square() / self.precision + unsure).where(uneven, variance)
+        return variance.sqrt().flatten()

@@ -75,6 +75,8 @@ def solve(
         misfit = torch.addcmul(misfit - step, weight, operator.forward(change), value=-1)
         kept, gain = chebyshev(k)
         step = torch.addcmul(step * kept, inverse, misfit, value=gain)
+        if problem.brief is not None and k >= Problem.iterations:
+            step = step.masked_fill(problem.brief, 0)
         change = moved(step)
         z, result = z + step, result + change
     return z, result
@@ -107,7 +109,7 @@ def repaired(problem: Problem, x: Tensor) -> Tensor | None:
     # The size that a source in one pixel would need, shared by the light around it.
     needed = smooth(surplus / precision, 1.7, problem.axes)
     size = (needed / smooth(x.square(), 1.7, problem.axes)).sqrt_().clamp_max_(1).mul_(x)
-    return updated(problem, x, Covariance([size], [0.0]))
+    return updated(problem, x, Covariance([size], [0.0])).where(problem.total(surplus) > 0, x)
 
 
 def bounded(problem: Problem, x: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,7 +41,6 @@ class Learned(Prior):
 
     extra_memory = 550  # of which a third is what the C library keeps of freed maps
     gain: float | None = None  # in dB, on held-out data, if `adapt` has just made it
-    timed = False  # whether the first axis is time
     remedy = "Check the network's mean and variance, or use an explicit prior."
 
     def __init__(
@@ -80,44 +79,52 @@ class Learned(Prior):
     def can_pool(likelihood: Likelihood) -> bool:
         """Whether each frame of this movie has its own frame of data, for others to borrow."""
         shapes = (part.counts.shape for part in likelihood.parts())
-        return all(len(shape) == 3 and shape[0] == likelihood.shape[0] for shape in shapes)
+        return all(shape[:-2] == likelihood.shape[:-2] for shape in shapes)
+
+    @property
+    def batches(self) -> bool:  # type: ignore[override]
+        return self.looped
+
+    @property
+    def colour(self) -> bool:  # type: ignore[override]
+        return self.looped
 
     def settings(self) -> dict[str, object]:
         own = {"network": self.source, "exposure": self.exposure}
-        return super().settings() | own | ({"movie": True} if self.timed else {})
+        return super().settings() | own
 
     def tensors(self) -> list[Tensor]:
         return weights_of(self.held[0]) if self.held else []
 
     def prepare(self, likelihood: Likelihood) -> None:
-        axes = len(likelihood.shape)
+        axes, timed = len(likelihood.space.image), likelihood.space.timed
         if axes not in FILES:
             raise ValueError(
                 f"learned works on images and volumes, not shape {likelihood.shape}. "
                 'Use prior="auto-tv".'
             )
-        if self.timed and self.looped and not self.can_pool(likelihood):
+        if timed and self.looped and not self.can_pool(likelihood):
             raise ValueError(
-                f"learned needs a frame of data for each of the movie's {likelihood.shape[0]} "
+                f"learned needs a frame of data for each of the movie's {likelihood.shape[-3]} "
                 f'frames, not data of shape {tuple(likelihood.counts.shape)}. Use prior="auto-tv".'
             )
         if self.source == "shipped":
-            self.held = _shipped(FILES[axes - self.timed])
+            self.held = _shipped(FILES[axes - timed])
             return
         assert self.held
         if isinstance(network := self.held[0], LoopNetwork | PoissonNetwork):
-            if self.timed and not self.looped:
+            if timed and not self.looped:
                 raise ValueError(
                     "These weights cannot run a movie. Pass frames=True in place of movie=True."
                 )
-            if network.axes != axes - self.timed:
+            if network.axes != axes - timed:
                 raise ValueError(
                     f"The network is for {network.axes} axes, but the image has shape "
-                    f"{likelihood.shape}. For a stack of images, pass frames=True."
+                    f"{likelihood.shape}. For a stack of images, name its axes or pass frames=True."
                 )
             return
         try:
-            self.believe(likelihood.counts.new_ones(1, *likelihood.shape), 0)
+            self.believe(likelihood.counts.new_ones(1, *likelihood.space.image), 0)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
                 f"network(counts) failed: {error}. It must take (batch, 1, *image), and return "

@@ -42,6 +42,7 @@ class PnP(Prior):
     friction = 0.15  # the turns make the force noisy, which would heat a chain with less
     traceable = False  # each call takes another turn
     cap = 1500
+    colour = False
     extra_memory = 200  # for the shipped network
     runaway = 30.0
     remedy = "Give PnP a larger sigma or guard=True, and check that the denoiser works in 0..1."

@@ -39,7 +39,7 @@ def octaves(images: Tensor) -> list[Tensor]:
 @functools.cache
 def noise_shares() -> tuple[float, ...]:
     """The share of white noise's variance that falls to each octave."""
-    noise = torch.randn(1, 256, 256, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(1, 256, 256, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
     return tuple(float((band * noise).mean()) for band in octaves(noise))
 
 

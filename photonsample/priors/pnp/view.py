@@ -38,7 +38,13 @@ def choose_view(
     binning: int | None,
 ) -> View:
     """Fill in whatever the user left as None."""
-    signs = 2 * torch.randint(2, rough.shape, generator=torch.Generator().manual_seed(0)) - 1
+    signs = (
+        2
+        * torch.randint(
+            2, rough.shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
+        )
+        - 1
+    )
     fine, broad = (_information(likelihood, scale, x.to(rough)) for x in (signs, signs**2))
     # A network's errors count as 1/σ², so σ must not be far below the data's noise. In dim
     # light the wall forbids that, and binning brings the data's noise down instead.

@@ -67,7 +67,7 @@ def test_the_gradient_is_autograds(kind, model, scale, shape, level, plain):
     exact, variable = ps.Posterior(likelihood, prior).double(), u.double().requires_grad_()
     (wanted,) = torch.autograd.grad(exact.potential(variable).sum(), variable)
     assert (gradient() - wanted).abs().max() < 2e-4 * wanted.abs().max()
-    torch.testing.assert_close(gradient.virial(), posterior.prior.virial(u))
+    torch.testing.assert_close(gradient.virials.sum() / u.numel(), posterior.prior.virial(u))
 
 
 @pytest.mark.parametrize("prior", ["tv", "sqrt-tv", "log-tv"])

@@ -77,9 +77,10 @@ class Mender(nn.Module):
 
     def forward(self, given: Evidence) -> tuple[Tensor, Tensor, Tensor]:
         """The image, and the stds of two errors: one that lasts, and the frame's own."""
-        hidden = self.head(given.features.contiguous(memory_format=torch.channels_last))
-        hidden = self.body(hidden + self.traits(given.traits)[..., None, None])
-        outputs = self.tail(hidden).contiguous()
+        features, traits = (one.to(self.head.weight) for one in (given.features, given.traits))
+        hidden = self.head(features.contiguous(memory_format=torch.channels_last))
+        hidden = self.body(hidden + self.traits(traits)[..., None, None])
+        outputs = self.tail(hidden).contiguous().to(given.x)
         weights, logs = 3 * (outputs[:, :STEPS] / 3).tanh(), outputs[:, STEPS:].clamp(-6, 4)
         change = (enlarged(weights, 2, given.x) * given.steps).sum(1)
         lasting, own = enlarged(logs.exp(), 2, given.x).unbind(1)

@@ -34,7 +34,7 @@ def enlarged(x: Tensor, side: int, like: Tensor) -> Tensor:
 
 def _followed(x: Tensor, flow: Tensor, outside: str = "border") -> Tensor:
     """x at the places to which a flow, in x's own pixels, leads."""
-    rows, columns = (torch.arange(size, device=x.device) + 0.5 for size in x.shape[-2:])
+    rows, columns = (torch.arange(size, device=x.device).to(x) + 0.5 for size in x.shape[-2:])
     places = [(flow[:, 0] + columns) / len(columns), (flow[:, 1] + rows[:, None]) / len(rows)]
     grid = torch.stack(places, -1).mul_(2).sub_(1)
     return functional.grid_sample(x, grid, padding_mode=outside, align_corners=False)

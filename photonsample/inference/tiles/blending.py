@@ -14,9 +14,9 @@ from ...stats.trace import thin
 from ...support import memory
 from ...support.archive import Tree
 from ...support.checks import Shape
+from ..joining import MAPS
 from .layout import Tile
 
-MAPS = ("mean", "std", "error", "ess", "rhat", "residual")
 MOST_FOR_HISTOGRAMS = 2**24  # pixels; their histograms take 80 bytes each
 
 
