@@ -16,9 +16,20 @@ if TYPE_CHECKING:
     from .methods.pilots import compare
     from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix, Operator, Resample
     from .posterior import Posterior
-    from .priors import TV, Learned, PnP, Prior, SmoothTV, load_denoiser, register_prior
-    from .report import Regions, plot_analysis, plot_summary
-    from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic, Sampler
+    from .priors import (
+        TV,
+        Diffusion,
+        Energy,
+        Latent,
+        Learned,
+        PnP,
+        Prior,
+        SmoothTV,
+        load_denoiser,
+        register_prior,
+    )
+    from .report import Regions, evaluate, plot_analysis, plot_summary
+    from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic, Mirror, Sampler
     from .training.adapt import adapt
 
 # Names load on first use, so that the command line can answer --help without importing PyTorch.
@@ -30,11 +41,22 @@ _MODULES = {
     "likelihoods": ["Binomial", "Camera", "Geometric", "Joint", "Observed", "Poisson", "calibrate"],
     "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix", "Operator", "Resample"],
     "posterior": ["Posterior"],
-    "priors": ["TV", "Learned", "PnP", "Prior", "SmoothTV", "load_denoiser", "register_prior"],
+    "priors": [
+        "TV",
+        "Diffusion",
+        "Energy",
+        "Latent",
+        "Learned",
+        "PnP",
+        "Prior",
+        "SmoothTV",
+        "load_denoiser",
+        "register_prior",
+    ],
     "inference.reconstruction": ["reconstruct"],
-    "report": ["Regions", "plot_analysis", "plot_summary"],
+    "report": ["Regions", "evaluate", "plot_analysis", "plot_summary"],
     "inference.result": ["Result"],
-    "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic", "Sampler"],
+    "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic", "Mirror", "Sampler"],
     "methods.pilots": ["compare"],
     "training.adapt": ["adapt"],
 }

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from .likelihoods import Likelihood, rough
 from .priors import Prior, resolve
 from .priors.scales import SCALES
+from .space import means
 from .support import checks
 from .support.copies import clone
 
@@ -30,6 +31,8 @@ class Posterior(nn.Module):
     likelihood's device and in its dtype. A weight left to be estimated holds a first guess.
     """
 
+    batched = 0  # 1 if its prior's stiffness is measured for each image of a batch
+
     def __init__(self, likelihood: Likelihood, prior: str | Prior) -> None:
         super().__init__()
         self.likelihood = placed(likelihood)
@@ -38,19 +41,25 @@ class Posterior(nn.Module):
         self.prior.to(likelihood.counts)
         self.prior.weight = self.prior.weight.clone()  # its estimation changes it in place
         self.scale = SCALES[self.prior.scale](self.likelihood.levels())
+        if type(self.prior).stiffness is Prior.stiffness and self.prior.offers == "gradient":
+            u, self.batched = self.start(), int("b" in self.likelihood.space.axes)
+            first = means(u, self.batched).view(-1, *[1] * (u.ndim - 2)) ** -2 * 100
+            self.prior.register_buffer("measured", first)
+            for _ in range(5):
+                self.prior.measure(u, self.batched, 0.7)
 
     def start(self, chains: int = 1) -> Tensor:
         """A smooth first guess of u."""
-        u = self.prior.first_guess(self.variable(rough.rough_image(self.likelihood)))
+        u = self.variable(rough.rough_image(self.likelihood))
         return u.expand(chains, *u.shape).clone(memory_format=torch.contiguous_format)
 
     def image(self, u: Tensor) -> Tensor:
         """The image that u stands for."""
         return self.scale.image(u)
 
-    def sample(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The posterior sample that a chain at u gives: `image(u)`, unless the prior refines u."""
-        return self.image(self.prior.refine(u, generator))
+    def sample(self, u: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """The same as `image`."""
+        return self.image(u)
 
     def variable(self, x: Tensor) -> Tensor:
         """The u that stands for an image."""

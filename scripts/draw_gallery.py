@@ -1,4 +1,4 @@
-"""Run the code of docs/gallery.md, and put the pictures that it draws into docs/images."""
+"""Run the code of the users' guides, and put the pictures that it draws into docs/images."""
 
 import contextlib
 import re
@@ -8,11 +8,13 @@ from pathlib import Path
 from PIL import Image, ImageSequence
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+GUIDES = ("astronomy", "microscopy", "single-photon")
 
 
 def main() -> None:
     """The pictures are cut to 256 colours, which makes them a third of the size."""
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "gallery.md").read_text("utf-8"), re.DOTALL)
+    text = "".join((DOCS / f"{name}.md").read_text("utf-8") for name in GUIDES)
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("\n".join(blocks), {})
         with Image.open("live/preview.gif") as movie:

@@ -30,7 +30,17 @@ def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-@pytest.mark.parametrize("page", TEXTS)
+def distinct_pages():
+    """An old page whose examples are all on one page that runs anyway need not run again."""
+    seen = []
+    for page, text in TEXTS.items():
+        own = {*blocks(text, "python"), *re.findall(r"^photonsample reconstruct.*", text, re.M)}
+        if own and not any(own <= other for other in seen):
+            seen.append(own)
+            yield page
+
+
+@pytest.mark.parametrize("page", list(distinct_pages()))
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     warnings.filterwarnings("ignore", "The PSF's sigma is")  # which is that example's point
@@ -48,10 +58,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     finally:
         for name in set(PRIORS) - before:
             del PRIORS[name]
-    warnings.simplefilter("ignore", UserWarning)  # these runs are cut short, on stand-ins for files
+    warnings.simplefilter("ignore", UserWarning)  # the files are only stand-ins
     for line in "".join(blocks(TEXTS[page], "sh")).splitlines():
         if line.startswith("photonsample reconstruct"):
-            assert main([*shlex.split(line, comments=True)[1:], "--gradients", "40"]) == 0
+            assert main([*shlex.split(line, comments=True)[1:], "--quiet"]) == 0
 
 
 @every_page

@@ -11,6 +11,7 @@ from problems import quiet, scene
 import photonsample as ps
 from photonsample.methods.chain.driver import Run
 from photonsample.methods.unrolled import solution
+from photonsample.numerics.smoothing import smooth
 from photonsample.samplers import SAMPLERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the runs are cut short
@@ -41,6 +42,19 @@ JOBS |= {
     for name in SAMPLERS
 }
 JOBS["own denoiser"] = DATA["poisson"], {"prior": ps.Learned(lambda n: ((n + 4) / 3, (n + 4) / 9))}
+JOBS |= {
+    name: (DATA[data], {"prior": prior})
+    for name, data, prior in [
+        ("pnp", "batch", "pnp"),
+        (
+            "diffusion",
+            "poisson",
+            ps.Diffusion(lambda x, t: x - smooth(x, 1.0, 2), 0.999 ** np.arange(1, 900)),
+        ),
+        ("energy", "camera", ps.Energy(lambda x: x.diff().square().flatten(1).sum(1))),
+        ("latent", "poisson", ps.Latent(torch.sigmoid, (1, 16, 16))),
+    ]
+}
 JOBS["tiles"] = lambda: ps.Poisson(np.tile(ONE, 6)), {"tile": 32, "samples": 0}
 
 

@@ -70,7 +70,7 @@ def migrate(content: Tree, version: int) -> Tree:
 
     Version 2 ran the learned prior in chains that are gone, so an unfinished one starts again.
     It also calibrated cameras in another way. Version 3 kept the unrolled network's answer in the
-    form of a chain's.
+    form of a chain's, and ran PnP on binned images.
     """
     if version == 1:
         content["first_release"] = True
@@ -97,6 +97,10 @@ def migrate(content: Tree, version: int) -> Tree:
             finished[name.removesuffix("sampling") + "unrolled"] = _unrolled(finished.pop(name))
         for one in (one for one in finished.values() if "drift" in one):
             one.update({key: [one[key]] for key in ("weight", "settled", "drift")})
+        for name, state in content["running"].items():
+            if "drawn" in state.get("prior", ()):
+                content["running"][name] = {"u": state["tensors"]["u"]}
+                content["note"] = "its PnP chain goes on from its last image, with a new warm-up."
         job = json.loads(content["job"])
         for settings in (
             one for each in (job, *job.get("other frames", ())) for one in each["prior"]

@@ -110,6 +110,8 @@ class Data:
         """How many one run holds."""
         if self.scene and self.tiling:
             return self.tiling.pixels(self.scene)
+        if not self.wholes:
+            return math.prod(self.space.shape)
         whole = self.wholes[0]
         each = max(math.prod(whole.shape), whole.counts.numel()) // (whole.space.size("b") or 1)
         return each * (self.together or 1)
@@ -205,10 +207,10 @@ class Data:
         """What the user should know about the data. Tiles say it for themselves."""
         notes = [] if self.tiling else [note for one in self.given for note in one.cautions()]
         if self.wholes and not self.wholes[0].named and len(shape := self.wholes[0].shape) == 3:
-            guess = "cyx" if shape[0] == min(shape) else "yxc"
+            which, guess = ("first", "cyx") if shape[0] == min(shape) else ("last", "yxc")
             if min(shape) <= 4:
                 notes.append(
-                    f"The image has shape {shape}, and is taken for a volume. If its short axis "
+                    f"The image has shape {shape}, and is taken for a volume. If its {which} axis "
                     f'holds channels or separate images, they have been mixed: pass axes="{guess}" '
                     'to the likelihood. For a volume, axes="zyx" ends this warning.'
                 )
@@ -226,7 +228,7 @@ def _named(likelihood: Likelihood, letter: str) -> Likelihood:
         letter == "b" and any(p.counts.ndim != 3 for p in likelihood.parts())
     ):
         raise ValueError(
-            f"{flag}=True needs data with 3 axes, the first of them the frames, not shape "
+            f"{flag}=True needs three axes, the first of them the frames, not shape "
             f"{tuple(likelihood.counts.shape)}."
         )
     return cutting.named(likelihood, letter + "yx")

@@ -120,7 +120,6 @@ def _pidal(
 
 
 def _descend(posterior: Posterior, iterations: int, tolerance: float) -> tuple[Tensor, float]:
-    posterior.prior.expect_no_noise()
     chain = Kinetic(step=0.15, friction=2 * posterior.prior.friction).start(posterior)
     # It may end too soon to repay torch.compile.
     backend = backends.fastest(chain) if Kernels.covers(chain) else backends.Backend(chain)
@@ -131,7 +130,7 @@ def _descend(posterior: Posterior, iterations: int, tolerance: float) -> tuple[T
         if iteration % 5 == 0:
             chain.adapt(iteration, iterations)
         if iteration % 40 == 0 or iteration == iterations:
-            last, x = x, posterior.sample(chain.u, None).clone()
+            last, x = x, posterior.image(chain.u).clone()
             residual = float((x - last).norm() / x.norm().clamp_min(1e-30)) / 40
             if not residual > tolerance:
                 break

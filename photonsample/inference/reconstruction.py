@@ -4,7 +4,6 @@ import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import torch
 
 from ..compat.checkpoints import Rules
@@ -21,7 +20,7 @@ from ..support.archive import FilePath, Tree
 from ..support.checks import Array
 from .data import Data
 from .request import Request
-from .result import Result
+from .result import Result, names_in
 from .tiles import Scene
 
 
@@ -96,7 +95,7 @@ def reconstruct(
         runner = Runner(seed, data.device, ranks, progress, compile, saved)
         with runner.running():
             result = data.solve(settings, runner)
-    if start is not None and "unrolled" in np.ravel(result.method):
+    if start is not None and "unrolled" in names_in(result.method):
         result.warnings.append("The unrolled network has no use for start, which changed nothing.")
     return _announced(result, data, ranks)
 

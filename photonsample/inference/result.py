@@ -24,6 +24,11 @@ def checked_level(level: float) -> float:
     return level
 
 
+def names_in(field: Any) -> set[str]:
+    """The priors or methods of a result, which are in lists if it has a batch or channels."""
+    return {field} if isinstance(field, str) else set().union(*map(names_in, field))
+
+
 @dataclass(repr=False, eq=False)
 class Result:
     """A posterior's summary. docs/api.md describes each field.

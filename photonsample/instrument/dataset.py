@@ -126,6 +126,8 @@ class Dataset:
             operator = Exposure(exposure) if operator is None else Exposure(exposure) @ operator
         if not image.seen.all():
             operator = Mask(image.seen) if operator is None else Mask(image.seen) @ operator
+        if image.data.ndim == 3 and not (self.layout.timed or self.layout.whole):
+            options["axes"] = "zyx"
         if image.calibration is None:
             kind: Callable[..., Likelihood] = LIKELIHOODS[self.model]
             return kind(image.data, operator=operator, floor=self.setup.floor, **options)

@@ -42,6 +42,8 @@ def _drawn(law: Distribution, seed: int, device: torch.device) -> Tensor:
 
 
 def _derivative(function: Callable[[Tensor], Tensor], rate: Tensor, order: int = 1) -> Tensor:
+    if rate.requires_grad and torch.is_grad_enabled():
+        raise ValueError("Autograd cannot follow the derivatives of an Observed. Use its loss.")
     with modes.differentiating():
         values = function(rate := rate.detach().clone().requires_grad_())
         for left in reversed(range(order)):

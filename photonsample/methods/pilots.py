@@ -41,9 +41,9 @@ class Score(float):
         return f"{float(self):.5f} ({self.difference:+.5f} ± {self.error:.5f})"
 
 
-def labels(priors: Sequence[Prior]) -> list[str]:
+def labels(priors: Sequence[str | Prior]) -> list[str]:
     """Each prior's name, numbered where several share one."""
-    names = [prior.name for prior in priors]
+    names = [prior if isinstance(prior, str) else prior.name for prior in priors]
     return [
         name if names.count(name) == 1 else f"{name} #{names[: i + 1].count(name)}"
         for i, name in enumerate(names)

@@ -4,12 +4,19 @@ from collections.abc import Callable
 
 from ..priors import Prior
 from ..samplers import Kinetic, Sampler
+from ..samplers.denoised import Denoised
+from ..samplers.hamiltonian import Hamiltonian
 from .base import Method
 from .chain.method import Chain
 from .unrolled.method import Unrolled
 from .unrolled.split import Split
 
-DEFAULTS: dict[str, Callable[[], Sampler]] = {"gradient": Kinetic, "belief": Split}
+DEFAULTS: dict[str, Callable[[], Sampler]] = {
+    "gradient": Kinetic,
+    "denoiser": Denoised,
+    "decoder": Hamiltonian,
+    "belief": Split,
+}
 
 
 def method_for(prior: Prior, asked: Sampler | None = None) -> Method:

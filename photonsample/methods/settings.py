@@ -60,4 +60,4 @@ class Settings:
             "samples": extras.samples,
             "analyse": [extras.analyse, None if extras.truth is None else digest(extras.truth)],
             "device": likelihood.counts.device.type,
-        } | ({"axes": likelihood.space.axes} if likelihood.named else {})
+        } | ({"axes": likelihood.space.axes} if likelihood.named and likelihood.space.lead else {})

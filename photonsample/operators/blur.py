@@ -203,7 +203,8 @@ class Blur(Operator):
                 )
         raise ValueError(
             f"psf has shape {tuple(psf.shape)}, which does not suit data of shape {data.shape} "
-            f"with axes {data.axes!r}. It would mix the frames or channels. Give a psf with "
+            f"with axes {data.axes!r}. It would blur along time, or mix the images or channels. "
+            f"Give a psf with "
             f"{len(data.spatial)} axes, or one for each channel."
         )
 

@@ -33,7 +33,7 @@ def transposed(forward: Function, shape: Shape, y: Tensor) -> Tensor:
         x = torch.ones(shape, dtype=y.dtype, device=y.device, requires_grad=True)
         if not (data := forward(x)).requires_grad:
             raise ValueError("Autograd cannot follow forward, so give its adjoint too.")
-        return torch.autograd.grad(data, x, y.to(data))[0]
+        return torch.autograd.grad(data, x, y.to(data), create_graph=y.requires_grad)[0]
 
 
 def verify(operator: Operator, x: Tensor, signed: bool = False) -> Shape:

@@ -3,6 +3,9 @@
 from functools import partial
 
 from .base import PRIORS, Prior, register_prior, resolve
+from .diffusion import Diffusion
+from .energy import Energy
+from .latent import Latent
 from .learned import Learned
 from .pnp import PnP, load_denoiser
 from .smooth import SmoothTV
@@ -24,6 +27,9 @@ __all__ = [
     "PRIORS",
     "TV",
     "WEIGHTED",
+    "Diffusion",
+    "Energy",
+    "Latent",
     "Learned",
     "PnP",
     "Prior",

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from ..likelihoods import Likelihood
 from ..support import checks
 from ..support.archive import Stateful
-from .roles import ForNoisyStates, ForProximalSamplers, ForTheRun, ForWeightSearch
+from .roles import ForProximalSamplers, ForTheRun, ForWeightSearch
 from .scales import SCALES
 
 
-class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForNoisyStates, ForTheRun):
+class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForTheRun):
     """A potential g(u) on the variable u of `scale`, shaped (chains, *image).
 
-    A subclass gives `gradient` and `stiffness`, and `potential` if it has one. Both should be
-    proportional to `self.weight`; `weight=None` estimates it from the data. All else, in
+    A subclass gives `potential`, or `gradient`, or both. They should be proportional to
+    `self.weight`, which `weight=None` estimates from the data. Its `stiffness`, and all else in
     `roles`, is optional.
     """
 
@@ -48,6 +48,9 @@ class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForNoisyS
             self.weight = torch.tensor(
                 SCALES[self.scale].roughness / unit, dtype=torch.float64, device="cpu"
             )
+
+    def examine(self) -> None:
+        """Try a prepared prior more closely, once before a job."""
 
     def settings(self) -> dict[str, object]:
         """What tells this prior from another of its kind, for summaries and checkpoints."""

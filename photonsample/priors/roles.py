@@ -1,6 +1,6 @@
 """The optional parts of a prior, grouped by the one piece of code that uses each.
 
-Every default follows from the required `gradient`, `stiffness` and `potential`.
+Every default follows from `gradient` and `potential`.
 """
 
 from collections.abc import Callable
@@ -8,20 +8,55 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..space import means
+from ..support import modes
+
+STABLE = 12.0  # the largest curvature over the stiffness; a kinetic step is then 0.7 of a radian
+
 
 class Essentials:
-    """What a prior has to give."""
+    """A prior gives its `potential`, or else its `gradient`."""
+
+    measured: Tensor
 
     def gradient(self, u: Tensor) -> Tensor:
-        """The gradient of `potential`."""
-        raise NotImplementedError(f"{type(self).__name__} must define gradient(u).")
+        """The gradient of `potential`, by default from autograd."""
+        following = u.requires_grad and torch.is_grad_enabled()
+        with modes.differentiating():
+            u = u if following else u.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.potential(u).sum(), u, create_graph=following)[0]
 
     def stiffness(self) -> Tensor | float:
-        """1 / s², where s is how far the prior lets one pixel move with the others held."""
-        raise NotImplementedError(f"{type(self).__name__} must define stiffness().")
+        """1 / s², where s is how far the prior lets one pixel move with the others held.
+
+        By default it is what `measure` has found.
+        """
+        return self.measured
+
+    def measure(self, u: Tensor, lead: int, gain: float) -> int:
+        """Move the default `stiffness` toward that at u, and return the gradients spent.
+
+        The gradient's change is taken over the length of a step, so a kink counts as it would for
+        the chain. One power iteration brings it close to the stiffest pattern.
+        """
+        if type(self).stiffness is not Essentials.stiffness:
+            return 0
+        here, shape = self.gradient(u), self.measured.shape
+        push = (u * 1e4).sin().sign()  # as good as random, and needs no generator
+
+        def size(x: Tensor) -> Tensor:
+            return means(x.square(), lead).sqrt().view(shape) + 1e-30
+
+        for _ in range(2):
+            step = push * (0.2 * self.measured.rsqrt() / size(push))
+            step = (u + step).maximum(u / 2) - u
+            push = (self.gradient(u + step) - here).nan_to_num()
+        found = (size(push) / size(step) / STABLE).maximum(self.measured / 30)
+        self.measured.copy_(self.measured.log().lerp(found.log(), gain).exp())
+        return 3
 
     def potential(self, u: Tensor) -> Tensor:
-        """g(u), one value per chain, smoothed as far as `gradient` is. Only R-PMALA needs it."""
+        """g(u), one value per chain, smoothed as far as `gradient` is."""
         raise NotImplementedError(f"The prior {type(self).__name__} has no potential.")
 
 
@@ -47,21 +82,6 @@ class ForProximalSamplers(Essentials):
     def envelope_potential(self, u: Tensor, gradient: Tensor, smoothing: float) -> Tensor:
         """The potential whose gradient at u, from `envelope`, is `gradient`."""
         return self.potential(u)
-
-
-class ForNoisyStates:
-    """Used by `Posterior`, for a denoiser whose chain holds an image with noise added."""
-
-    def first_guess(self, u: Tensor) -> Tensor:
-        """Where chains start, given a smoothed copy of the data."""
-        return u
-
-    def expect_no_noise(self) -> None:
-        """From here on, u is on its way to an optimum and is not a sample."""
-
-    def refine(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The sample to record for a chain at u; with no generator, u is an optimum."""
-        return u
 
 
 class ForTheRun:

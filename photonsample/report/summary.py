@@ -9,7 +9,7 @@ from matplotlib import colors
 from matplotlib.collections import LineCollection
 from torch import Tensor
 
-from ..inference.result import Result
+from ..inference.result import Result, names_in
 from ..likelihoods import Binomial, Camera, Geometric, Likelihood
 from ..likelihoods.pooling import box_mean, box_sum
 from ..posterior import placed
@@ -17,6 +17,7 @@ from ..space import Space
 from ..stats.apertures import Groups
 from ..support import modes
 from ..support.checks import Array, as_tensor
+from .colour import plot_colour
 from .panels import Figure, array, intensity_scale, show
 from .regions import Regions
 
@@ -89,7 +90,7 @@ def _sections(values: np.ndarray, point: Sequence[float]) -> list[np.ndarray]:
 def effort(result: Result) -> str:
     """What a run spent, in words."""
     runs = result.details.get("frames", [result.details])
-    rounds = set(np.ravel(result.method)) == {"unrolled"} and not any(r["scores"] for r in runs)
+    rounds = names_in(result.method) == {"unrolled"} and not any(r["scores"] for r in runs)
     return f"{result.gradients:,} {'rounds' if rounds else 'gradients'}"
 
 
@@ -126,7 +127,8 @@ def plot_summary(
 ) -> Figure:
     """The data, mean and std, with the truth if it is given and otherwise the residual.
 
-    Of a stack or a movie it shows the middle frame, and of a volume three sections through its
+    Of a stack or a movie it shows the middle frame, three channels in colour, and
+    of a volume three sections through its
     brightest part, drawn to `spacing`. FITS images want `origin="lower"`, and an astropy `wcs`
     labels them. `regions` are outlined and named on the mean.
     """
@@ -137,7 +139,8 @@ def plot_summary(
     space, mean, std = given.standard, given.standardised(mean), given.standardised(std)
     real = None if real is None else given.standardised(real)
     regions = regions and regions.in_standard_order(given.spatial)
-    for letter in space.axes[: -len(space.spatial)]:
+    colour = space.size("c") == 3 and space.axes.endswith("cyx")
+    for letter in space.axes[: -len(space.spatial) - colour]:
         middle = len(mean) // 2
         words.append(f"{'channel' if letter == 'c' else 'frame'} {middle} of 0..{len(mean) - 1}")
         mean, std, real = mean[middle], std[middle], None if real is None else real[middle]
@@ -147,6 +150,9 @@ def plot_summary(
     words += [f"prior {result.prior}"] if isinstance(result.prior, str) else []
     assert isinstance(likelihood, Likelihood)
     likelihood = placed(likelihood)
+    if colour:
+        words += [effort(result), "converged" if result.converged else "not converged"]
+        return plot_colour(likelihood, mean, std, real, " · ".join(words), origin)
     peak = [int(i) for i in np.unravel_index(int(box_mean(mean, 3).argmax()), mean.shape)]
     point = [(at + 0.5) / n for at, n in zip(peak, mean.shape, strict=True)]
     steps = spacing or result.details.get("prior", {}).get("spacing") or [1.0] * mean.ndim

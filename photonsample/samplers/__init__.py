@@ -3,6 +3,7 @@
 from ..support import checks
 from .base import Sampler
 from .kinetic import Kinetic
+from .mirror import Mirror
 from .myula import MYULA
 from .myuula import MYUULA
 from .pmala import PMALA
@@ -10,7 +11,7 @@ from .skrock import SKROCK
 from .spa import SPA
 
 SAMPLERS: dict[str, type[Sampler]] = {
-    kind.name: kind for kind in (Kinetic, MYULA, SKROCK, MYUULA, PMALA, SPA)
+    kind.name: kind for kind in (Kinetic, MYULA, SKROCK, MYUULA, PMALA, SPA, Mirror)
 }
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "SKROCK",
     "SPA",
     "Kinetic",
+    "Mirror",
     "Sampler",
 ]
 
@@ -30,4 +32,4 @@ def resolve(sampler: str | Sampler) -> Sampler:
     if isinstance(sampler, Sampler):
         return sampler
     name = checks.one_of(sampler, "sampler", ["auto", *SAMPLERS])
-    return SAMPLERS["kinetic" if name == "auto" else name]()  # type: ignore[call-arg]
+    return SAMPLERS["kinetic" if name == "auto" else name]()

@@ -16,19 +16,26 @@ Kernel = Callable[..., Any]
 
 
 class Sampler(nn.Module, Stateful):
-    """Constants and one in-place step. Everything that changes is a buffer.
+    """A Markov chain's step. A subclass gives `kernel(noise)`, which moves `self.u` in place.
+
+    `noise[0]` is standard normal and shaped like u, and `self.posterior.gradient(u)` is the force.
+    Any other state goes into buffers, made in `prepare`, so that checkpoints keep it. Pass the
+    settings to this constructor by name, for results and checkpoints to record.
 
     chain = Kinetic().start(posterior)
     chain.advance(chain.noise(generator))   # chain.u is the new state
     """
 
-    name: str
-    takes: tuple[str, ...] = ("gradient",)  # what the prior must offer
+    name = ""  # by default that of the class
+    takes: tuple[str, ...] = ("gradient", "denoiser")  # what the prior may offer
     batches = False  # whether the images of a batch can run together, and stay independent
     cost = 1  # gradients per step
     setup = 0  # gradients before the first step
     noises = 1  # images of noise per step
     extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`
+    fewest = 80  # samples per chain, before the diagnostics can end a run
+    recording = 0  # gradients for each sample that is recorded
+    binned = True  # whether its samples are good for each pixel's histogram
     stride = 100  # steps between samples that differ enough to be worth recording
     cap = 200_000  # gradients per chain, when running until converged
     burn_in: float | None = 0.05  # share of the run; None: until the chain has settled
@@ -37,9 +44,9 @@ class Sampler(nn.Module, Stateful):
     posterior: Posterior
     u: Tensor
 
-    def __init__(self, gaussian: bool, **settings: object) -> None:
+    def __init__(self, gaussian: bool = True, **settings: object) -> None:
         super().__init__()
-        self.gaussian = gaussian
+        self.gaussian, self.name = gaussian, self.name or type(self).__name__.lower()
         self.given = {"name": self.name, "gaussian": gaussian, **settings}
 
     def check(self, posterior: Posterior) -> None:
@@ -91,12 +98,16 @@ class Sampler(nn.Module, Stateful):
         raise NotImplementedError
 
     def adapt(self, steps: int, total: int) -> int:
-        """Tune during a warm-up of up to `total` steps. Returns the gradients spent: 0 or 1."""
+        """Tune during a warm-up of up to `total` steps. Returns the gradients spent."""
         return 0
 
     def virial(self) -> Tensor:
         """The prior's, at the chains' state."""
         return self.posterior.prior.virial(self.u)
+
+    def sample(self, generator: torch.Generator, kept: bool) -> Tensor:
+        """The images to record. Unless `kept`, only their total and the check of fit use them."""
+        return self.posterior.image(self.u)
 
     def conditional(self) -> tuple[Tensor, Tensor] | None:
         """The mean and variance that the last sample was drawn from, if the sampler knows them.

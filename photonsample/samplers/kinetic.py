@@ -93,9 +93,10 @@ class Kinetic(Sampler):
         self._set_friction(max(self.friction, 0.4 if steps < min(total / 3, 60) else 0))
         refresh = steps % (5 if steps <= 40 else 20) == 0
         if refresh:
-            self._learn(max(0.05, min(0.5, 40 / max(steps, 1))))
+            self._learn(gain := max(0.05, min(0.5, 40 / max(steps, 1))))
+            spent = 1 + self.posterior.prior.measure(self.u, self.posterior.batched, gain)
         self._resize()
-        return int(refresh)
+        return spent if refresh else 0
 
     def temperature(self) -> Tensor:
         return means(self.velocity.square(), self.posterior.likelihood.apart)

@@ -150,7 +150,7 @@ def _value_shares(data: Likelihood, count: int, top: int = 1000) -> Tensor:
     """How often each whole number occurs in each of so many images."""
     values = data.trials if isinstance(data, Geometric) else data.counts
     bins = values.clamp(0, top).round_().int().masked_fill_(data.trials == 0, top + 1)
-    bins = bins.view(count, -1) + (top + 2) * torch.arange(count, device=bins.device)[:, None]
+    bins = bins.reshape(count, -1) + (top + 2) * torch.arange(count, device=bins.device)[:, None]
     seen = bins.flatten().bincount(minlength=count * (top + 2)).view(count, -1)[:, :-1]
     return seen.float() / seen.sum(1, keepdim=True)
 
@@ -168,10 +168,10 @@ def _against_replicates(
     rate, deviances, histograms = bare.clamp_min(data.least), [], []
     # A camera's calibration can be wrong in the dark parts or in the bright ones alone.
     camera = data.calibration if isinstance(data, Camera) else None
-    groups = rate.view(count, -1).argsort().tensor_split(3, 1) if camera else None
+    groups = rate.reshape(count, -1).argsort().tensor_split(3, 1) if camera else None
 
     def sums(one: Likelihood) -> Tensor:
-        values = one.deviance(rate).view(count, -1)
+        values = one.deviance(rate).reshape(count, -1)
         parts = [values] if groups is None else [values.gather(1, group) for group in groups]
         return torch.stack([part.sum(1) for part in parts], 1)
 

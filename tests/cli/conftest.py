@@ -12,7 +12,9 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
     def run(line, quick=True):
-        words = shlex.split("--prior sqrt-tv --gradients 40" * quick + f" {line}")
+        """The default runs, unless the line asks for a chain, which is then cut short."""
+        chain = "--weight" in line or "--sampler" in line
+        words = shlex.split("--prior sqrt-tv " * chain + "--gradients 40 " * quick + line)
         status = noting_main(
             ["reconstruct", "--out=out", "--overwrite", "--quiet", "--seed=0", *words]
         )

@@ -40,7 +40,9 @@ EXPOSURE = np.linspace(1, 2, 90) * np.ones((12, 1))
 
 @pytest.fixture(scope="module")
 def expected():
-    likelihood = ps.Poisson(COUNTS, ps.Exposure(EXPOSURE) @ ps.make_blur("gaussian:0.6,0.6,0.6"))
+    likelihood = ps.Poisson(
+        COUNTS, ps.Exposure(EXPOSURE) @ ps.make_blur("gaussian:0.6,0.6,0.6"), axes="zyx"
+    )
     return quiet(likelihood, "sqrt-tv", gradients=40, tile=30)
 
 

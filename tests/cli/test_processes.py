@@ -30,7 +30,7 @@ def test_help_does_not_import_torch(words):
 
 def stage(path):
     with contextlib.suppress(FileNotFoundError):
-        for name, state in archive.read(path, "checkpoint", 3)["running"].items():
+        for name, state in archive.read(path, "checkpoint", 4)["running"].items():
             return "pilot" if "pilot" in name else "warm-up" if state["warming"] else "sampling"
 
 

@@ -190,7 +190,10 @@ def test_time_is_a_movie_of_images_and_a_batch_of_volumes():
         (lambda: ps.Poisson(COUNTS, axes="bbyx"), "no letter twice"),
         (lambda: ps.Poisson(COUNTS, axes=(0, 1)), "must be a string"),
         (lambda: ps.Poisson(COUNTS, None, np.ones((4, 16, 20)), axes="bcyx"), "background has"),
-        (lambda: ps.Poisson(COUNTS[0], ps.Blur(np.ones((5, 1, 1)) / 5), axes="cyx"), "would mix"),
+        (
+            lambda: ps.Poisson(COUNTS[0], ps.Blur(np.ones((5, 1, 1)) / 5), axes="cyx"),
+            "mix the images",
+        ),
         (lambda: ps.Poisson(COUNTS[0], ps.Bin((2, 1, 1)), axes="byx"), "mixes"),
         (lambda: loud(ps.Poisson(COUNTS[0], axes="cyx"), movie=True), "contradicts"),
     ],

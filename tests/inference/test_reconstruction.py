@@ -40,7 +40,7 @@ def test_the_budget_covers_everything(gradients, chains, monkeypatch):
         monkeypatch.setattr(
             ps.Posterior, name, lambda self, u, f=original: calls.append(len(u)) or f(self, u)
         )
-    result = quiet(counted(), gradients=gradients, chains=chains, compile=False)
+    result = quiet(counted(), "auto-tv", gradients=gradients, chains=chains, compile=False)
     assert gradients - chains < result.gradients == sum(calls) <= gradients
     assert result.std.isfinite().all()
 

@@ -16,7 +16,7 @@ def test_save_and_load_keep_everything_in_plain_arrays(result, tmp_path):
     assert same(ps.Result.load(tmp_path / "result"), result)
     with np.load(tmp_path / "result", allow_pickle=False) as file:
         arrays = dict(file)
-    assert arrays["format_version"] == 2
+    assert arrays["format_version"] == 3
     np.testing.assert_array_equal(arrays["mean"], result.mean)
     np.testing.assert_array_equal(arrays["std"], result.std)
 

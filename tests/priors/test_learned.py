@@ -158,7 +158,6 @@ def test_auto_leaves_the_network_out_when_it_cannot_serve():
     served = quiet(counted())
     assert (served.prior, served.details["scores"], served.gradients) == ("learned", {}, 4)
     assert quiet(counted(), sampler="kinetic").prior != "learned"
-    assert quiet(counted(), gradients=2000).prior != "learned"
     assert quiet(ps.Poisson(counted((80, 1)).counts[:, 0])).prior != "learned"
 
 

@@ -155,7 +155,7 @@ def test_the_shipped_weights_are_small():
 
 @pytest.mark.skipif("SET12" not in os.environ, reason="set SET12 to the folder of that benchmark")
 def test_gaussian_denoising_on_set12():
-    from score_pnp import gaussian_score
+    from score_denoiser import gaussian_score
 
     assert gaussian_score(Path(os.environ["SET12"]), 25) >= 30.0
 

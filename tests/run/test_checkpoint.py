@@ -54,7 +54,12 @@ def stack():
         (blurred, {"prior": "tv", "sampler": "myuula", "gradients": 160, "compile": True}),
         (counted, {"prior": "tv", "sampler": "pmala", "gradients": 80}),
         (counted, {"prior": "tv", "sampler": "spa", "gradients": 80}),
-        (counted, {"prior": "pnp", "gradients": 40}),
+        (blurred, {"prior": "pnp", "gradients": 40, "samples": 2}),
+        (
+            counted,
+            {"prior": ps.Energy(lambda x: x.diff().abs().flatten(1).sum(1)), "gradients": 60},
+        ),
+        (counted, {"prior": ps.Latent(torch.sigmoid, (1, 24, 20)), "gradients": 300}),
         (blurred, {"prior": ps.Learned(gamma_pixels), "gradients": 40, "chains": 2}),
         (counted, {"prior": ps.Learned(gamma_pixels), "gradients": 40}),
         (dimmed, {"prior": ps.Learned(gamma_pixels), "gradients": 40}),
@@ -227,7 +232,6 @@ def test_a_version_2_checkpoint_keeps_its_cameras_calibration(tmp_path):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("pnp", {"prior": "pnp", "gradients": 80}),
         ("tv", {"prior": "sqrt-tv", "gradients": 200}),
         ("budget", {"gradients": 200}),  # which was too small for "auto" to use the network
         ("default", {"track": {"top": lambda x: x.max()}}),
@@ -243,3 +247,11 @@ def test_a_version_3_checkpoint_ends_as_it_would_have(name, options, tmp_path):
     )
     assert min(done, default=99) > 40
     np.testing.assert_allclose(result.mean, np.load(DATA / "endings-v3.npz")[name], rtol=0.01)
+
+
+def test_a_version_3_pnp_checkpoint_goes_on_from_its_image(tmp_path):
+    shutil.copy(DATA / "checkpoint-v3-pnp.npz", tmp_path / "c")
+    likelihood = ps.Poisson(np.arange(64).reshape(8, 8) % 7 + 1, ps.Blur([[0.25, 0.5, 0.25]]))
+    with pytest.warns(UserWarning, match="goes on from its last image"):
+        result = quiet(likelihood, "pnp", gradients=80, checkpoint=tmp_path / "c")
+    assert ((result.mean - np.load(DATA / "endings-v3.npz")["pnp"]).abs() < 2 * result.std).all()

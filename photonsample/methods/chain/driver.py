@@ -18,7 +18,6 @@ from .warmup import Warmup
 from .watchdog import Watchdog
 
 FEWEST_STEPS = 4
-FEWEST_SAMPLES = 80  # per chain, before the diagnostics can end a run
 
 
 class Run(Stateful):
@@ -40,14 +39,14 @@ class Run(Stateful):
         self.warmup = Warmup(chain, plan, ranks, steps)
         self.recorder = Recorder(plan.extras, ranks, len(chain.u), chain.posterior.likelihood)
         self.backend, self.watchdog = backends.Backend(chain), Watchdog(chain, ranks)
-        self.fewest = max(FEWEST_SAMPLES, self.recorder.samples.least)
+        self.fewest = max(chain.fewest, self.recorder.samples.least)
         self.steps, self.used, self.warmup_gradients = 0, chain.setup, 0
         self.warming, self.done, self.fused = True, False, False
         self.chosen = False  # whether `backend` is the fused one yet
         self.error = math.inf  # the mean's, at the last verdict
 
     def _left(self) -> int:
-        return (self.budget - self.used) // self.chain.cost
+        return max((self.budget - self.used - self.chain.recording) // self.chain.cost, 0)
 
     def share_done(self) -> float:
         """A guess, for a run that ends once it has converged."""
@@ -82,7 +81,11 @@ class Run(Stateful):
         self.done = self.done or self._left() == 0
 
     def _sample(self) -> Tensor:
-        return self.chain.posterior.sample(self.chain.u, self.generator)
+        extras = self.plan.extras
+        self.used += self.chain.recording
+        return self.chain.sample(
+            self.generator, bool(extras.samples or extras.track or extras.analyse)
+        )
 
     def _choose_backend(self, compile: bool | None) -> None:
         if self.chosen:
@@ -101,7 +104,7 @@ class Run(Stateful):
 
     def _adapt(self, steps: int) -> None:
         chain, warmup = self.chain, self.warmup
-        self.recorder.warm(self._sample(), self.used * self.chains)
+        self.recorder.warm(chain.posterior.image(chain.u), self.used * self.chains)
         if warmup.search:
             warmup.search.update(steps, self.backend)
         if self._left() <= self.reserve:  # tuning has spent gradients that were meant for steps
@@ -138,7 +141,7 @@ class Run(Stateful):
 
     def sampled(self) -> Sampled:
         """All that the run found."""
-        warmed, last = self.warmed(), self._sample()[0]
+        warmed, last = self.warmed(), self.chain.sample(self.generator, False)[0]
         kept = self.recorder.finish(self.stride * self.chain.cost)
         return Sampled(**vars(warmed), **vars(kept), last=last)
 
@@ -171,7 +174,12 @@ def _driven(stage: str, chain: Sampler, plan: Plan, runner: Runner) -> Run:
     checkpoint, name = runner.checkpoint, runner.prefix + stage
     if checkpoint:
         if name in checkpoint.content["running"]:
-            run.restore(archive.moved(checkpoint.content["running"].pop(name), runner.device))
+            state = archive.moved(checkpoint.content["running"].pop(name), runner.device)
+            if "steps" in state:
+                run.restore(state)
+            else:  # only its image is of use, as its sampler is gone
+                chain = chain.start(chain.posterior, len(chain.u), state["u"])
+                run = Run(chain, plan, run.generator, runner.ranks)
         steps = torch.tensor(run.steps, dtype=torch.float64, device="cpu")
         if runner.ranks.mean(steps) != run.steps:
             raise ValueError("The processes' checkpoints are from different moments of the run.")

@@ -38,11 +38,12 @@ class Chain(Method):
 
     def budget(self, prior: Prior, settings: Settings, spent: int = 0) -> int:
         """The gradients that are left for each chain."""
-        cap = min(self.sampler.cap, prior.cap or self.sampler.cap)
+        cap = (prior.cap or self.sampler.cap) + self.sampler.recording * 5 * settings.extras.samples
         return ((settings.gradients or cap * settings.chains) - spent) // settings.chains
 
     def check(self, posterior: Posterior, settings: Settings) -> None:
         self.sampler.check(posterior)
+        posterior.prior.examine()
         fewest = self.fewest(posterior.prior, settings.chains)
         if (settings.gradients or fewest) < fewest:
             raise ValueError(
@@ -63,7 +64,7 @@ class Chain(Method):
             self.budget(prior, settings, spent),
             "converged" if settings.gradients is None else "budget",
             prior.given_weight is None and weighing is None,
-            settings.extras,
+            replace(settings.extras, intervals=settings.extras.intervals and self.sampler.binned),
         )
         chain = self.sampler.start(posterior, chains, u)
         if spent:  # it goes on from its pilot run
@@ -88,7 +89,7 @@ class Chain(Method):
         apart = posterior.likelihood.apart
         rhats = found.rhat.reshape(-1, *found.rhat.shape[apart:])
         return Answer(
-            method=self.sampler.name,
+            method=found.sampler["name"],
             **{name: getattr(found, name) for name in (*shared, "u")},
             verdicts=[
                 self._verdict(found, posterior.prior, k, mixing, rhat)

@@ -3,6 +3,8 @@
 import torch
 
 from ...likelihoods import rough
+from ...priors.foreign import Unusable
+from ...priors.neural import Neural
 from ...run.ranks import Ranks
 from ...samplers import Sampler
 from ...space import means
@@ -32,7 +34,7 @@ class Watchdog:
             own = self._excess() > self.allowance and float(chain.virial().max()) > 0
             away = bool(self.ranks.total(torch.tensor(int(own), device="cpu")))
         if away:
-            raise FloatingPointError(
+            raise (Unusable if isinstance(posterior.prior, Neural) else FloatingPointError)(
                 f"The {chain.name} chain diverged within {gradients} gradients. "
                 f"{posterior.prior.remedy} Or give the sampler a smaller step."
             )

@@ -5,12 +5,12 @@ import os
 from typing import Any
 
 import torch
+from torch import nn
 
 from ...compat.denoiser import PoissonNetwork
 from ...numerics.unet import ORDERS
 from ...support.fastmath import has_bfloat16
 from .. import weights
-from ..foreign import on_device
 from .network import LoopNetwork
 
 
@@ -35,10 +35,8 @@ def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
     return network
 
 
-def ready(network: Any, device: torch.device) -> Any:
-    """A copy there. Our own kinds run in bfloat16 where the device has it."""
-    if not isinstance(network, LoopNetwork | PoissonNetwork):
-        return on_device(network, device)
+def ready(network: nn.Module, device: torch.device) -> Any:
+    """A copy there, in bfloat16 where the device has it."""
     return copy.deepcopy(network).to(
         device, torch.bfloat16 if has_bfloat16(device) else torch.float32
     )

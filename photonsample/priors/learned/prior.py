@@ -14,7 +14,8 @@ from ...numerics import turns
 from ...support import checks
 from .. import weights
 from ..base import Prior
-from ..foreign import evaluating, weights_of
+from ..foreign import Network as Foreign
+from ..foreign import OnImages, weights_of
 from .loading import load_network, ready
 from .network import LoopNetwork
 
@@ -112,6 +113,10 @@ class Learned(Prior):
             self.held = _shipped(FILES[axes - timed])
             return
         assert self.held
+        self.held = (
+            self.held[0],
+            {},
+        )  # no copy outlasts a run, as the network may be trained further
         if isinstance(network := self.held[0], LoopNetwork | PoissonNetwork):
             if timed and not self.looped:
                 raise ValueError(
@@ -123,12 +128,16 @@ class Learned(Prior):
                     f"{likelihood.shape}. For a stack of images, name its axes or pass frames=True."
                 )
             return
-        try:
+
+        def trial(fitted: OnImages) -> None:
+            self.own = fitted
             self.believe(likelihood.counts.new_ones(1, *likelihood.space.image), 0)
-        except (TypeError, ValueError, RuntimeError) as error:
+
+        try:
+            OnImages(Foreign(network, likelihood.counts.device), likelihood.space, trial)
+        except ValueError as error:
             raise ValueError(
-                f"network(counts) failed: {error}. It must take (batch, 1, *image), and return "
-                "the mean and the variance."
+                f"network(counts) {error}. It must return the mean and the variance."
             ) from error
 
     def network_on(self, device: torch.device) -> Any:
@@ -136,7 +145,7 @@ class Learned(Prior):
         assert self.held
         network, copies = self.held
         if device not in copies:
-            copies[device] = ready(network, device)
+            copies[device] = ready(network, device)  # type: ignore[arg-type]
         return copies[device]
 
     @torch.no_grad()
@@ -145,21 +154,12 @@ class Learned(Prior):
 
         That is a mean, a variance, and along a second axis its shares on each scale of smoothing.
         """
-        network = self.network_on(counts.device)
-        if isinstance(network, PoissonNetwork):
-            belief = network(turns.turned(counts, turn).contiguous())
+        if self.held and isinstance(self.held[0], PoissonNetwork):
+            belief = self.network_on(counts.device)(turns.turned(counts, turn).contiguous())
             return [turns.unturned(part, turn).contiguous() for part in belief]
-        dtype = next((t.dtype for t in weights_of(network) if t.is_floating_point()), counts.dtype)
-        with evaluating(network):
-            output = network(counts[:, None].to(dtype, copy=True))
-        parts = output.split(1, 1) if isinstance(output, Tensor) else tuple(output)
-        if len(parts) != 2 or any(part.shape != counts[:, None].shape for part in parts):
-            shapes = [tuple(part.shape) for part in parts]
-            raise ValueError(
-                f"it returned {shapes} for counts of shape {(len(counts), 1, *counts.shape[1:])}"
-            )
-        mean, variance = (part[:, 0].detach().to(counts) for part in parts)
-        return [mean, variance, torch.ones_like(counts[:, None])]
+        if len(parts := self.own(counts[:, None])) != 2:
+            raise ValueError(f"it returned {len(parts)} map(s), not 2")
+        return [parts[0][:, 0], parts[1][:, 0], torch.ones_like(parts[0])]
 
     def gradient(self, u: Tensor) -> Tensor:
         raise ValueError('The prior "learned" has no gradient. Use ps.reconstruct, or "pnp".')
