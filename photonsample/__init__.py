@@ -14,7 +14,17 @@ if TYPE_CHECKING:
     from .io import read_image
     from .likelihoods import Binomial, Camera, Geometric, Joint, Observed, Poisson, calibrate
     from .methods.pilots import compare
-    from .operators import Bin, Blur, Exposure, Linear, Mask, Matrix, Operator, Resample
+    from .operators import (
+        Bin,
+        Blur,
+        Exposure,
+        Linear,
+        Mask,
+        Matrix,
+        Operator,
+        Resample,
+        VaryingBlur,
+    )
     from .posterior import Posterior
     from .priors import (
         TV,
@@ -39,7 +49,17 @@ _MODULES = {
     "instrument.width": ["fit_blur"],
     "io": ["read_image"],
     "likelihoods": ["Binomial", "Camera", "Geometric", "Joint", "Observed", "Poisson", "calibrate"],
-    "operators": ["Bin", "Blur", "Exposure", "Linear", "Mask", "Matrix", "Operator", "Resample"],
+    "operators": [
+        "Bin",
+        "Blur",
+        "Exposure",
+        "Linear",
+        "Mask",
+        "Matrix",
+        "Operator",
+        "Resample",
+        "VaryingBlur",
+    ],
     "posterior": ["Posterior"],
     "priors": [
         "TV",

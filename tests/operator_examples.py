@@ -35,6 +35,10 @@ EXAMPLES = {
         for boundary in ("periodic", "reflect", "zero")
         for size in ((4, 3), (8, 7))
     ],
+    "VaryingBlur": [
+        ps.VaryingBlur([[kernel(2, 3) for _ in range(5)] for _ in range(2)], boundary)
+        for boundary in ("periodic", "reflect", "zero")
+    ],
     "Mask": [ps.Mask(RNG.random(SHAPE) < 0.5)],
     "Exposure": [ps.Exposure(RNG.random(SHAPE) + 0.1)],
     "Bin": [ps.Bin((3, 5))],

@@ -122,9 +122,9 @@ def _adapt_flags(add: Callable[..., object]) -> None:
 def _data_flags(add: Callable[..., object]) -> None:
     add(
         "--stack",
-        choices=("volume", "movie", "frames", "sum"),
-        help="a 3-D file is a volume, a movie, independent frames, or frames to add up "
-        "(default: what its metadata says)",
+        choices=("volume", "movie", "channels", "frames", "sum"),
+        help="a 3-D file is a volume, a movie, channels that help each other, independent frames, "
+        "or frames to add up (default: what its metadata says)",
     )
     add("--axes", metavar="TCZYX", help="what each axis is (default: what the metadata says)")
     add("--channels", metavar="0,2", help="the channels to use, counting from 0 (default: all)")
@@ -182,6 +182,7 @@ def _optics_flags(add: Callable[..., object]) -> None:
         metavar="RATIO",
         help="the size of the PSF's pixels, in the data's (default: from the headers, or 1)",
     )
+    add("--psf-grid", metavar="ROWS,COLUMNS", help="--psf holds so many, from corner to corner")
     add("--recentre", action="store_true", help="move the PSF's core to its centre")
     add("--psf-as-is", action="store_true", help="only normalise the PSF, and do not clean it")
     add(

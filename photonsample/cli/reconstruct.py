@@ -44,10 +44,14 @@ def report(result: "Result", seconds: float, place: Path) -> None:
 
     if isinstance(result.prior, str):
         chosen = ", chosen on held-out photons" if result.details["scores"] else ""
-        weight = "" if result.prior in ("pnp", "learned") else f", weight {result.weight:.4g}"
+        weight = (
+            ""
+            if result.prior in ("pnp", "learned") or isinstance(result.weight, list)
+            else f", weight {result.weight:.4g}"
+        )
         say(f"Prior: {result.prior}{weight}{chosen}")
     else:
-        say(f"Priors, by frame: {', '.join(result.prior)}")
+        say(f"Priors, by frame or channel: {', '.join(map(str, result.prior))}")
     state = "Converged" if result.converged else "NOT converged"
     say(f"{state} after {effort(result)}, in {seconds:.1f} s (seed {result.seed})")
     found = result.details.get("diagnostics", {})
@@ -233,7 +237,10 @@ def _frame(given: Observation, index: int) -> np.ndarray:
 
     data = given.likelihood[0] if isinstance(given.likelihood, list) else given.likelihood
     if isinstance(data, Scene):
-        part, index = data.read(0, ([slice(index, index + 1)], [slice(None)], [slice(None)])), 0
+        part, index = (
+            data.read(0, ([slice(index, index + 1)], *([slice(0, n)] for n in data.shape[1:]))),
+            0,
+        )
         if part is None:
             return np.zeros(given.shape[1:])
         data = part
@@ -244,6 +251,9 @@ def _frame(given: Observation, index: int) -> np.ndarray:
 
 def _rows(regions: "Regions", result: "Result", given: Observation) -> list[dict[str, Any]]:
     rows, layout = regions.table(result), given.layout
+    if layout.joined:  # each row's place among all the images and channels
+        count = result.mean.shape[int(given.frames)]
+        rows = [row | {"frame": row.get("frame", 0) * count + row["channel"]} for row in rows]
     for column, letter in (("time", "T"), ("channel", "C"), ("slice", "Z")):
         if any(layout.axes[axis] == letter for axis in layout.apart) and (
             layout.timed or letter != "Z"

@@ -116,7 +116,32 @@ class Dataset:
             for name in readings.CAMERA_MAPS:
                 one.maps.setdefault(name, np.asarray(getattr(found, name)))
 
-    def likelihood(self, image: Exposed, optics: "Operator | None") -> "Likelihood":
+    def likelihoods(self, optics: list["Operator | None"]) -> list["Likelihood"]:
+        """One for each image, which has all its channels if the layout joins them."""
+        from ..operators import Identity
+        from ..operators.axes import Each
+
+        if not self.layout.joined:
+            return [self.likelihood(*pair) for pair in zip(self.images, optics, strict=True)]
+        count, found = len(set(self.layout.indices("C"))), []
+        for first in range(0, len(self.images), count):
+            own, blurs = self.images[first : first + count], optics[first : first + count]
+            maps = {
+                name: np.stack([np.broadcast_to(one.maps[name], one.data.shape) for one in own])
+                for name in own[0].maps
+            }
+            data, seen = (
+                np.stack([getattr(one, name) for one in own]) for name in ("data", "seen")
+            )
+            shared = all(blur is blurs[0] for blur in blurs)
+            each = blurs[0] if shared else Each([one or Identity() for one in blurs], data.ndim)
+            image = replace(own[0], data=data, seen=seen, maps=maps)
+            found.append(self.likelihood(image, each, "c" + "zyx"[1 - data.ndim :]))
+        return found
+
+    def likelihood(
+        self, image: Exposed, optics: "Operator | None", axes: str | None = None
+    ) -> "Likelihood":
         """`optics` leads from the image to the detector."""
         from ..likelihoods import LIKELIHOODS, Camera
         from ..operators import Exposure, Mask
@@ -126,8 +151,8 @@ class Dataset:
             operator = Exposure(exposure) if operator is None else Exposure(exposure) @ operator
         if not image.seen.all():
             operator = Mask(image.seen) if operator is None else Mask(image.seen) @ operator
-        if image.data.ndim == 3 and not (self.layout.timed or self.layout.whole):
-            options["axes"] = "zyx"
+        volume = image.data.ndim == 3 and not (self.layout.timed or self.layout.whole)
+        options["axes"] = axes or ("zyx" if volume else None)
         if image.calibration is None:
             kind: Callable[..., Likelihood] = LIKELIHOODS[self.model]
             return kind(image.data, operator=operator, floor=self.setup.floor, **options)

@@ -40,7 +40,7 @@ class FileScene(Scene):
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.source = setup, io.load(setup.data, lazy=True)
-        self.layout = layout = Layout.of(setup, self.source)
+        self.layout = layout = replace(Layout.of(setup, self.source), joined=False)
         self.maps = {
             name: read_map(
                 getattr(setup, name), name, layout.shape, [layout.image_shape], lazy=True
@@ -116,6 +116,7 @@ class FileScene(Scene):
 
     def read(self, index: int, window: Window) -> Likelihood | None:
         calibration, blur = self.optics[index]
+        blur = blur and blur.cut(window, self.shape)
         with warnings.catch_warnings():  # the sample has said it all
             warnings.simplefilter("ignore")
             dataset = self._dataset(index, window)

@@ -12,6 +12,7 @@ from ..support import memory
 from . import reprojection
 from .alignment import Grid, Place, align
 from .dataset import Dataset
+from .grid import read_grid
 from .optics import gaussian
 from .psf import Prepared, Target, read_psfs
 from .setup import Setup, note
@@ -38,7 +39,7 @@ class Observation:
     @property
     def frames(self) -> bool:
         """Whether there are several independent images."""
-        return bool(self.layout.apart)
+        return isinstance(self.likelihood, list) if self.layout.joined else bool(self.layout.apart)
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -87,11 +88,10 @@ def combine(datasets: Sequence[Dataset]) -> Observation:
     columns = []
     for dataset, own, place in zip(datasets, psfs, grid.places, strict=True):
         dataset.calibrate()
-        pairs = zip(dataset.images, optics_of(dataset, own, place, grid.shape), strict=True)
-        columns.append([dataset.likelihood(*pair) for pair in pairs])
+        columns.append(dataset.likelihoods(optics_of(dataset, own, place, grid.shape)))
     series = [row[0] if len(row) == 1 else Joint(row) for row in zip(*columns, strict=True)]
     layout = first.layout
-    likelihood = series if layout.apart and not layout.whole else series[0]
+    likelihood = series if len(layout.apart) > layout.joined and not layout.whole else series[0]
     spacing = prior_spacing(first.setup, grid.shape, spacing)
     return Observation(likelihood, layout.like(grid.like), layout, grid.shape, spacing)
 
@@ -131,6 +131,8 @@ def _is_fitted(setup: Setup) -> bool:
 
 def psfs_of(setup: Setup, layout: Layout, target: Target) -> list[Prepared]:
     """Those that are given: none, one, or one for each channel."""
+    if setup.psf_grid:
+        return [read_grid(setup, target)]
     if setup.psf is None or _is_fitted(setup):
         if setup.recentre or setup.psf_pixel is not None:
             raise ValueError("--recentre and --psf-pixel are for a --psf that is a file.")

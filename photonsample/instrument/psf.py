@@ -41,17 +41,19 @@ class Prepared:
 
     def turned(self, corners: np.ndarray) -> "Prepared":
         """For a detector that is turned against the image. A round formula stays as it is."""
+        if self.psf.ndim == 4:
+            raise ValueError("--psf-grid needs files on one grid, and these are turned.")
         if self.record.keys() & {"formula", "sigma"} and np.array_equal(self.psf, self.psf.T):
             return self
         return Prepared(reprojection.turned(self.psf, corners), self.record)
 
-    def blur(self, boundary: str) -> "Blur":
-        """The operator."""
-        from ..operators import Blur
+    def blur(self, boundary: str) -> Any:
+        """The operator. Four axes are a grid of PSFs."""
+        from ..operators import Blur, VaryingBlur
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "psf (peaks|stands)")  # `prepare` has said it better
-            blur = Blur(self.psf, boundary)
+            blur = (VaryingBlur if self.psf.ndim == 4 else Blur)(self.psf, boundary)
         blur.record = self.record
         return blur
 

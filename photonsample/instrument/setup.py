@@ -34,6 +34,7 @@ class Setup:
     clip_negative: bool = False
     psf: str | np.ndarray | Image | None = None
     psf_pixel: float | None = None
+    psf_grid: str | None = None
     psf_as_is: bool = False
     recentre: bool = False
     boundary: str = "reflect"

@@ -27,6 +27,7 @@ class Layout:
     picks: dict[int, list[int]]
     whole: bool = False  # whether the frames stay in one array
     timed: bool = False  # whether the first axis of the image is time
+    joined: bool = False  # whether the last of `apart` is of channels that help each other
 
     @classmethod
     def of(cls, setup: Setup, source: io.Image) -> Self:
@@ -46,6 +47,13 @@ class Layout:
                     )
                 picks[axes.index(letter)] = _indices(text, flag, shape[axes.index(letter)])
         timed = setup.stack == "movie"
+        joined = setup.stack == "channels" or (setup.stack is None and "colour" in source.metadata)
+        if joined and len(others) == 1:
+            axes = "".join("C" if i in others else name for i, name in enumerate(axes))
+        if joined and others and "C" not in axes:
+            raise ValueError(
+                f"--stack channels needs an axis C, but the file has {axes}. See --axes."
+            )
         if len(others) == 1 and setup.stack:
             deep, summed = (
                 others * (setup.stack in ("volume", "movie")),
@@ -60,11 +68,22 @@ class Layout:
                     f"--stack {setup.stack} does not suit a file with the axes {axes}."
                 )
         apart = [i for i in others if i not in deep + summed]
+        apart.sort(key=lambda i: joined and axes[i] == "C")
         if timed and any(axes[i] == "Z" for i in apart):
             note("Each slice runs as a movie of its own, so nothing is deblurred along z.")
         if timed and "T" not in axes:
             axes = "".join("T" if i in deep else name for i, name in enumerate(axes))
-        return cls(axes, shape, apart, summed, deep + plane, picks, setup.one_array, timed)
+        return cls(
+            axes,
+            shape,
+            apart,
+            summed,
+            deep + plane,
+            picks,
+            setup.one_array,
+            timed,
+            joined and bool(apart),
+        )
 
     def _lengths(self, axes: list[int]) -> tuple[int, ...]:
         return tuple(len(self.picks[i]) if i in self.picks else self.shape[i] for i in axes)
@@ -132,7 +151,7 @@ def _axes(setup: Setup, source: io.Image) -> str:
         raise ValueError(
             f"--axes needs a letter for each axis of {shape}: Y and X, and any of T, C, Z and P."
         )
-    if axes == "QYX" and channels_last(shape) and setup.stack in (None, "frames"):
+    if axes == "QYX" and channels_last(shape) and setup.stack in (None, "frames", "channels"):
         note(f"The last axis of {setup.data}, of {shape[-1]}, is taken for channels. See --axes.")
         return "YXC"
     if len(shape) < 3:
@@ -146,10 +165,11 @@ def _axes(setup: Setup, source: io.Image) -> str:
     elif setup.stack is None and "Q" in axes:
         raise ValueError(
             f"{setup.data} has shape {shape}, and does not say what its first axis is. Pass "
-            "--stack volume, --stack movie, --stack frames (independent images) or --stack sum "
+            "--stack volume, --stack movie, --stack channels, --stack frames (independent "
+            "images) or --stack sum "
             "(frames to add up)."
         )
-    elif setup.stack is None and not setup.axes:
+    elif setup.stack is None and not setup.axes and "colour" not in source.metadata:
         kind = axes if len(shape) > 3 else "volume" if "Z" in axes else "frames"
         if kind == "frames" and _is_binary(source.array):
             raise ValueError(

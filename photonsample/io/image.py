@@ -163,14 +163,11 @@ def unpacked(stored: Any, fills: list[Any], scale: Any = 1, zero: Any = 0) -> An
     return array
 
 
-def grey(array: np.ndarray) -> np.ndarray:
-    """One channel of a picture whose last axis is grey and alpha, RGB or RGBA."""
+def without_alpha(array: np.ndarray) -> np.ndarray:
+    """From a last axis of grey and alpha, RGB or RGBA. It goes too, unless there is colour."""
     if array.shape[-1] in (2, 4):
         array, alpha = array[..., :-1], array[..., -1]
         if alpha.min() != alpha.max() or not alpha.any():
             raise Unreadable("it has transparent pixels. Save it without alpha, and give a mask")
-    if not np.array_equal(array, np.broadcast_to(array[..., :1], array.shape), equal_nan=True):
-        raise Unreadable(
-            "it is in colour. Save each channel as a grey image, or as frames of a stack"
-        )
-    return array[..., 0]
+    grey = np.array_equal(array, np.broadcast_to(array[..., :1], array.shape), equal_nan=True)
+    return array[..., 0] if grey else array

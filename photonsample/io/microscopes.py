@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from . import units
-from .image import Image, Request, Unreadable, extra_package, grey
+from .image import Image, Request, Unreadable, extra_package, without_alpha
 
 
 def _image(array: np.ndarray, kind: str, axes: Iterable[str], sizes: dict, unit: str) -> Image:
     names = list(axes)
     if "S" in names:
-        array = grey(np.moveaxis(array, names.index("S"), -1))
+        array = without_alpha(np.moveaxis(array, names.index("S"), -1))
         names.remove("S")
+        if array.ndim > len(names):
+            raise Unreadable("it is in colour. Save it as an RGB TIFF")
     letters = "".join(name if name in tuple("TCZYX") else "P" for name in names)
     if "C" not in letters and (colours := {"λ", "Λ"} & set(names)):
         at = names.index(min(colours))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import units
-from .image import Image, Lazy, Request, Unreadable, grey, unpacked
+from .image import Image, Lazy, Request, Unreadable, unpacked, without_alpha
 
 
 def read(path: Path, request: Request) -> Image:
@@ -51,7 +51,9 @@ def read(path: Path, request: Request) -> Image:
     finally:
         logger.removeHandler(silence)
     if axes.endswith("S"):
-        array, axes = grey(array), axes[:-1]
+        array, axes = without_alpha(array), axes[:-1]
+        if array.ndim > len(axes):
+            axes, metadata["colour"] = axes.replace("C", "Q") + "C", True
     elif "S" in axes and (array == array.take([0], axes.index("S"))).all():  # grey as planar RGB
         array, axes = array.take(0, axes.index("S")), axes.replace("S", "")
     axes = "".join(name if name in "TCZYXP" else "Q" for name in axes)
@@ -155,6 +157,9 @@ def write(path: Path, array: np.ndarray, like: Image) -> None:
     about, axes = like.metadata, like.axes[-array.ndim :]
     options, flavour = dict(about.get("tags", {})), about.get("flavour")
     kept = about.get("kept", {})
+    if "colour" in about and array.shape[-1] == 3:
+        tifffile.imwrite(path, array, photometric="rgb", **options)
+        return
     if like.unit == "µm" and "kept" not in about:
         flavour, kept = "ome", {f"PhysicalSize{axis}": size for axis, size in like.sizes.items()}
     if like.suffix == ".ome.tif" or flavour:

@@ -270,6 +270,10 @@ class Likelihood(nn.Module):
         """The score and the information, for a step from this rate."""
         return self.slope(rate).neg_(), self.information(rate)
 
+    def hidden_light(self, rate: Tensor) -> Tensor | None:
+        """How much more light than this a texture could have, which the data cannot resolve."""
+        return None
+
     def first_signal(self, flat: Tensor) -> Tensor:
         """Where to take the first such step from, given the signal of a flat image."""
         return flat

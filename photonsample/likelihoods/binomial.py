@@ -14,6 +14,8 @@ from .base import Likelihood
 from .poisson import positive_root
 from .pooling import Windows, box_mean, divergence, width_holding
 
+TEXTURE = 0.3  # the contrast from pixel to pixel that a total's error bar allows for
+
 
 class Detections(Likelihood):
     """`counts` successes in `trials`, each with probability 1 - exp(-rate)."""
@@ -135,6 +137,13 @@ class Binomial(Detections):
         tries = like(trials, "trials", rate, axes)
         checks.whole(checks.non_negative(tries, "trials"), "trials")
         return torch.binomial(tries.expand_as(rate), -(-rate).expm1(), generator).long()
+
+    def hidden_light(self, rate: Tensor) -> Tensor | None:
+        # A texture is detected as often as a flat field that is dimmer by half its variance.
+        if self.blurred:
+            return None
+        variance = (TEXTURE * (rate - self.offset)).square() * (self.trials > 0)
+        return variance / 2 / (1 + self.information(rate) * variance)
 
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         counts = torch.binomial(self.trials.expand_as(rate), -(-rate).expm1(), generator)

@@ -9,8 +9,21 @@ from .diagonal import Exposure, Mask
 from .matrix import Matrix
 from .physics import Physics, is_physics
 from .resample import Resample
+from .varying import VaryingBlur
 
-OPERATORS = (Identity, Composition, Sum, Blur, Mask, Exposure, Bin, Resample, Matrix, Linear)
+OPERATORS = (
+    Identity,
+    Composition,
+    Sum,
+    Blur,
+    Mask,
+    Exposure,
+    Bin,
+    Resample,
+    Matrix,
+    Linear,
+    VaryingBlur,
+)
 
 __all__ = [
     "Bin",
@@ -22,6 +35,7 @@ __all__ = [
     "Matrix",
     "Operator",
     "Resample",
+    "VaryingBlur",
 ]
 
 

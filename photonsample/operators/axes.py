@@ -27,6 +27,16 @@ class Each(Several):
         pairs = zip(self.parts(), y.unbind(-self.covers), strict=True)
         return torch.stack([part.adjoint(own) for part, own in pairs], -self.covers)
 
+    def bind(self, data_shape: Shape) -> Shape:
+        first = len(data_shape) - self.covers + 1
+        return data_shape[:first] + self.parts()[0].bind(data_shape[first:])
+
+    def observed(self) -> Tensor | None:
+        return self.parts()[0].observed()  # they differ only in their PSFs
+
+    def arranged(self, data: Space) -> Operator:
+        return self
+
     def cut(self, window: Cut, data_shape: Shape) -> Operator:
         if not (own := window[len(data_shape) - self.covers :]):
             return self

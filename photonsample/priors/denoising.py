@@ -138,7 +138,11 @@ class Denoising(Neural):
                 f"{name} does not denoise images from 0 to 1: a mean of {float(noisy.mean()):.3g} "
                 f"came back as {float(output.mean()):.3g}. {self.if_range}"
             )
-        if float((output - clean).std()) > 0.97 * self.level and clean.numel() > 64:
+        if (
+            float((output - self.call(clean, self.level)).std())
+            > 0.99 * self.level * float(self.noise.std())
+            and clean.numel() > 64
+        ):
             warnings.warn(
                 f"{name} does not denoise at sigma {self.level:.2g}. {self.if_range}", stacklevel=2
             )

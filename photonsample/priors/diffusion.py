@@ -22,7 +22,6 @@ class Diffusion(Denoising):
     network calls white, by default taken from the data.
     """
 
-    most = 0.5
     word = "diffusion model"
     if_noise = if_range = "Check the schedule, and what it predicts."
     sigmas: Tensor

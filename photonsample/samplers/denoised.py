@@ -22,7 +22,6 @@ STEP, FRICTION = 1.0, 0.5  # in sigmas, and for each step
 BROAD, FINE = 4.0, 0.7
 DARK = {"linear": 1 / 2, "sqrt": 1 / 30}  # of the mean signal: below it, the noise stays the same
 TOP, DEGREE = 8.0, 6  # the range of sigma² H that the polynomials cover, and their degree
-KEPT = 0.7  # about the share of a broad change that a denoiser keeps
 NUDGE = 0.1  # the size of a probe, in sigmas
 LEAN = 20  # after so many probes, a pixel's own variance counts as much as its neighbours'
 
@@ -39,7 +38,7 @@ def _heat(h: Any) -> Any:
 
 def _excess(h: Any) -> Any:
     """How far the data narrows the denoiser's spread, with what it knows beyond sigma."""
-    return (1 + KEPT * (h - 1).clip(0, None)) ** -0.5
+    return h.clip(1, None) ** -0.5
 
 
 class Denoised(Sampler):

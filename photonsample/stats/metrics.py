@@ -2,9 +2,8 @@
 
 import math
 
+from scipy import ndimage
 from torch import Tensor
-
-from ..numerics.smoothing import smooth
 
 
 def rms(x: Tensor) -> float:
@@ -29,8 +28,11 @@ def nrmse(estimate: Tensor, truth: Tensor) -> float:
 
 def ssim(estimate: Tensor, truth: Tensor, axes: int = 2) -> float:
     """The structural similarity of Wang et al. (2004), in Gaussian windows on the last `axes`."""
-    x, y, peak = estimate.double(), truth.double(), float(truth.max())
-    a, b, xx, yy, xy = (smooth(one, 1.5, axes) for one in (x, y, x * x, y * y, x * y))
+    x, y, peak = estimate.double().numpy(), truth.double().numpy(), float(truth.max())
+    widths = [0] * (x.ndim - axes) + [1.5] * axes
+    a, b, xx, yy, xy = (
+        ndimage.gaussian_filter(one, widths, truncate=3.5) for one in (x, y, x * x, y * y, x * y)
+    )
     bright = (2 * a * b + (0.01 * peak) ** 2) / (a * a + b * b + (0.01 * peak) ** 2)
     shape = (2 * (xy - a * b) + (0.03 * peak) ** 2) / (xx - a * a + yy - b * b + (0.03 * peak) ** 2)
     inside = (slice(5, -5) if size > 10 else slice(None) for size in x.shape[-axes:])

@@ -85,8 +85,8 @@ def test_each_image_of_a_batch_gets_its_own_answer(model):
     regions = ps.Regions(LABELS)
     options = {"prior": "learned", "track": {"regions": regions}}
     together = loud(MODELS[model](COUNTS, axes="bcyx"), **options)
-    for at in [(0, 0), (1, 0), (1, 2)]:
-        alone = loud(MODELS[model](COUNTS[at]), **options)
+    for at in (0, 1):
+        alone = loud(MODELS[model](COUNTS[at], axes="cyx"), **options)
         assert gap(together.mean[at], alone) < 0.01
         torch.testing.assert_close(together.std[at], alone.std, rtol=1e-2, atol=0)
         for name in ("flux", "regions"):

@@ -195,10 +195,7 @@ def test_fits_keeps_its_wcs_and_reads_blanks_as_nan(tmp_path):
     np.testing.assert_allclose(written.pixel_to_world_values(3, 4), wcs.pixel_to_world_values(3, 4))
 
 
-def test_colour_and_pickles_are_refused(tmp_path):
-    Image.fromarray((RGB + np.arange(3)).astype("u1")).save(tmp_path / "a.png")
-    with pytest.raises(ValueError, match="in colour"):
-        ps.read_image(tmp_path / "a.png")
+def test_pickles_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}]), allow_pickle=True)
     with pytest.raises(ValueError, match="object values"):
         ps.read_image(tmp_path / "a.npy")

@@ -119,8 +119,8 @@ def test_map_estimate_with_a_denoiser():
 
 
 @pytest.mark.parametrize("denoiser", [lambda x: 3 * x, lambda x: x * torch.nan, lambda x: 255 * x])
-def test_a_chain_that_diverges_says_what_to_change(denoiser):
-    with pytest.raises(FloatingPointError, match=r"diverged.*larger sigma"):
+def test_a_denoiser_that_would_diverge_is_refused(denoiser):
+    with pytest.raises(FloatingPointError, match="denoiser.*does not denoise"):
         quiet(counted(), ps.PnP(denoiser), gradients=300)
 
 
@@ -131,7 +131,6 @@ def test_a_chain_that_diverges_says_what_to_change(denoiser):
         (lambda: ps.PnP("drunet"), "module or a function"),
         (lambda: ps.Posterior(counted(), ps.PnP(nn.Conv2d(3, 3, 1))), "grey image"),
         (lambda: ps.Posterior(counted(), ps.PnP(lambda x: x[0])), "it returned"),
-        (lambda: ps.Posterior(ps.Poisson(np.ones((3, 4, 5))), "pnp"), "frames=True"),
     ],
 )
 def test_bad_arguments(make, message):

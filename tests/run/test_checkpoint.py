@@ -254,4 +254,6 @@ def test_a_version_3_pnp_checkpoint_goes_on_from_its_image(tmp_path):
     likelihood = ps.Poisson(np.arange(64).reshape(8, 8) % 7 + 1, ps.Blur([[0.25, 0.5, 0.25]]))
     with pytest.warns(UserWarning, match="goes on from its last image"):
         result = quiet(likelihood, "pnp", gradients=80, checkpoint=tmp_path / "c")
-    assert ((result.mean - np.load(DATA / "endings-v3.npz")["pnp"]).abs() < 2 * result.std).all()
+    assert (
+        abs(result.mean.numpy() - np.load(DATA / "endings-v3.npz")["pnp"]) < 2 * result.std.numpy()
+    ).all()

@@ -62,13 +62,13 @@ def test_samples_have_the_spread_of_a_gaussian_posterior(sigma):
     data = 5 + 2**0.5 * np.random.default_rng(0).normal(size=(32, 32))
     likelihood = ps.Observed(data, lambda rate: distributions.Normal(rate, 1.0))
     result = loud(likelihood, ps.PnP(gaussian_pixels, sigma, peak=10, scale="linear"), samples=40)
-    assert float((result.mean - (5 + data) / 2).square().mean().sqrt()) < 0.1
+    assert float((result.mean - torch.tensor(5 + data) / 2).square().mean().sqrt()) < 0.1
     assert float(result.std.mean()) == pytest.approx(0.5**0.5, rel=0.03)
     assert float(result.samples.var(0).mean().sqrt()) == pytest.approx(0.5**0.5, rel=0.05)
 
 
 def test_each_image_of_a_batch_has_its_own_sigma_and_peak():
-    counts = np.stack([counted(level=level).counts for level in (5.0, 500.0)])
+    counts = np.stack([counted(level=level).counts for level in (1.0, 30.0)])
     together = quiet(ps.Poisson(counts, axes="byx"), "pnp", gradients=150)
     for mean, one in zip(together.mean, counts, strict=True):
         alone = quiet(ps.Poisson(one), "pnp", gradients=150)
@@ -135,6 +135,6 @@ def test_a_prior_needs_only_a_potential():
         def potential(self, u):
             return ps.TV(2.0).potential(u)
 
-    own, built_in = (loud(counted(), prior) for prior in (Variation(), ps.TV(2.0)))
+    own, built_in = (loud(counted(level=0.5), prior) for prior in (Variation(), ps.TV(2.0)))
     assert float(((own.mean - built_in.mean) / built_in.std).square().mean().sqrt()) < 0.2
     assert float((own.std / built_in.std).mean()) == pytest.approx(1, abs=0.05)

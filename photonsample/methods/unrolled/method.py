@@ -17,6 +17,7 @@ from ..base import Answer, Method, Start, Verdict
 from ..recorder import Extras
 from ..settings import Settings, Surroundings
 from . import update
+from .channels import borrow
 from .draws import drawn
 from .movie import network as movie
 from .problem import Problem
@@ -112,6 +113,8 @@ def solve(
         problem.start = guide
         found = loop(problem, tell=tell)
         found.revise((found.mean + guide) / 2, found.std)
+    if likelihood.space.size("c") > 1 and likelihood.apart == likelihood.space.lead:
+        borrow(likelihood, found, loop)
     brightness = float(problem.mean(found.mean / problem.flat).max())
     if not brightness < prior.runaway or math.isnan(sum(found.change)):
         raise FloatingPointError('The learned prior\'s loop diverged. Use prior="auto-tv".')

@@ -96,6 +96,13 @@ class Solution:
         self.pull = self.problem.linearise(signal)[1] * signal
         self.precision = self.problem.total(self.pull * signal) + 1  # of the overall brightness
 
+    def blend(self, mean: Tensor, std: Tensor, share: Tensor) -> None:
+        """Take this share of another answer for the same data."""
+        factor = self.std.lerp(std, share) / self.std
+        self.covariance.prolong(factor, 0.0)
+        self.bend = self.bend * factor
+        self.revise(self._scaled(self.mean.lerp(mean, share)), self.std * factor)
+
     def for_movie(self, problem: Problem, mean: Tensor, lasting: Tensor, own: Tensor) -> None:
         """From a solution for pooled frames, to one for the `problem` that they were pooled from.
 

@@ -85,7 +85,8 @@ class PnP(Denoising):
             return None
         flat = self.call(torch.full_like(noise, 0.5), self.level)
         left = [float((self.call(0.5 + s * noise, s) - flat).std()) / s for s in LEVELS]
-        best = min(left)
+        if not (best := min(left)) < 0.9:
+            return None
         enough = [share < best + 0.1 * (1 - best) for share in left]
         return (
             None if enough[0] or left[0] < best + 0.3 * (1 - best) else LEVELS[enough.index(True)]
