@@ -79,9 +79,7 @@ class Denoised(Sampler):
         self.held = (prior,)
         self.probes = self.moves = 0
         # More probes make the std less noisy, and on a small image they cost little.
-        self.fewest = min(
-            max(2**18 // math.prod(likelihood.shape["b" in likelihood.space.axes :]), 32), 120
-        )
+        self.fewest = min(max(2**19 // math.prod(likelihood.space.image), 16), 120)
         start = self.u / prior.unit
         for name in ("noisy", "clean", "last"):
             self.register_buffer(name, start.clone())
@@ -114,8 +112,9 @@ class Denoised(Sampler):
         white = self.posterior.image(self.held[0].unit)
         if self.held[0].scale == "linear":
             return v * white, white.expand_as(v)
-        spread = (v.square() + variance).sqrt()
-        return (v * v.abs() + variance) * white, spread * (2 * white)
+        # Below zero it goes on in a straight line, as a steeper force would throw the chain about.
+        square, below = v.relu().square() + variance, self.dark * (v < 0)
+        return (square + 2 * below * v) * white, (square + below.square()).sqrt() * (2 * white)
 
     def _linearised(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The score and the information. Below the floor, the noise stays that of the floor."""

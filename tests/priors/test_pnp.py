@@ -120,7 +120,7 @@ def test_map_estimate_with_a_denoiser():
 
 @pytest.mark.parametrize("denoiser", [lambda x: 3 * x, lambda x: x * torch.nan, lambda x: 255 * x])
 def test_a_denoiser_that_would_diverge_is_refused(denoiser):
-    with pytest.raises(FloatingPointError, match="denoiser.*does not denoise"):
+    with pytest.raises(FloatingPointError, match=r"denoiser.*does not denoise"):
         quiet(counted(), ps.PnP(denoiser), gradients=300)
 
 
