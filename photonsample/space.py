@@ -111,6 +111,8 @@ class Space:
     def without(self, letters: str) -> "Space":
         """With only the other axes."""
         kept = [k for k, letter in enumerate(self.axes) if letter not in letters]
+        if len(kept) == len(self.axes):
+            return self
         return Space(tuple(self.shape[k] for k in kept), "".join(self.axes[k] for k in kept))
 
     def of_image(self, standard: Shape) -> "Space":
@@ -158,6 +160,16 @@ class Space:
             return own.standardised(values.expand(own.shape).contiguous())
         sizes = [Space(shape, own.axes).size(letter) or 1 for letter in self.axes]
         return self.standardised(values.view(sizes).expand(self.shape).contiguous())
+
+
+class Slice(Space):
+    """A volume of one slice, which runs as an image."""
+
+    def standardised(self, x: Tensor) -> Tensor:
+        return x.squeeze(-3)
+
+    def restored(self, x: Tensor, first: int | None = None) -> Tensor:
+        return x.unsqueeze(-3 if first is None else first)
 
 
 def means(x: Tensor, lead: int) -> Tensor:

@@ -2,7 +2,7 @@
 
     python scripts/score_known.py [denoiser] [diffusion] [energy] [diffpir] [dps]
 
-The last two are deepinv's, on Poisson data with a blur. Each takes the best of several settings.
+The last two are deepinv's, on Poisson data with a blur. Each gets the best of six settings.
 """
 
 import argparse
@@ -58,7 +58,7 @@ def theirs(form: str, name: str = "blurred") -> None:
             return known.denoise(x, sigma)
 
     rows = []
-    for setting in {"diffpir": (0.3, 1, 3, 7), "dps": (0.1, 0.3, 1, 3)}[form]:
+    for setting in {"diffpir": (0.3, 1, 2, 4, 8, 16), "dps": (0.3, 1, 2, 4, 8, 16)}[form]:
         torch.manual_seed(0)
         model, fidelity = Denoiser(), deepinv.optim.L2()
         if form == "diffpir":
@@ -70,7 +70,7 @@ def theirs(form: str, name: str = "blurred") -> None:
         samples = peak * sampler(data, physics).detach().float()
         errors = known_prior.errors(samples.mean(0), samples.std(0), case)
         rows.append((*errors, known_prior.block_error(samples, case), model.calls))
-    *errors, calls = min((one for one in rows if one[0] == one[0]), key=lambda one: one[0])
+    *errors, calls = min((one for one in rows if one[0] == one[0]), key=lambda one: one[0] + one[1])
     row(form, name, *(f"{error:.2f}" for error in errors), f"{calls:,}")
 
 

@@ -12,6 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 from photonsample.methods.unrolled.movie.network import MovieNetwork
+from photonsample.priors.learned.loading import load_network
 from photonsample.priors.learned.network import ORDERS, LoopNetwork
 from photonsample.training import progress
 from photonsample.training.course import Course
@@ -52,7 +53,9 @@ def main() -> None:
         lambda: MovieNetwork() if args.movie else LoopNetwork(args.axes), args.seed
     )
     if args.start:
-        network.load_state_dict(load_file(args.start))
+        network.load_state_dict(
+            load_file(args.start) if args.movie else load_network(args.start).state_dict()
+        )
     network.to(args.device, memory_format=ORDERS[args.axes])
     if args.movie:  # small networks, whose first and last layers have far to go
         optimizer = Optimizer(network, pace=0.6)

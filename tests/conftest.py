@@ -1,4 +1,5 @@
 import gc
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -15,11 +16,18 @@ def _figures_are_drawn_but_not_laid_out(request, monkeypatch):
         monkeypatch.setattr(f"{engine}.execute", lambda *_: None)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """The window's test is the longest, and would leave the other cores idle if it came last."""
     items.sort(key=lambda item: item.path.parent.name != "viewer")
+    if config.getoption("--quick"):
+        slow = set(Path(__file__).with_name("slow.txt").read_text().split())
+        items[:] = [item for item in items if not {item.path.name, item.originalname} & slow]
 
 
 def pytest_collection_finish():
     """Spare the garbage collector from walking all that the imports made, again and again."""
     gc.freeze()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the tests in slow.txt")

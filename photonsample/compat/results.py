@@ -22,7 +22,8 @@ def with_chain_details(details: Tree) -> Tree:
 def method_of(details: Tree) -> Any:
     """`Result.method`, which formats 1 and 2 lack."""
     if "frames" in details:
-        return [method_of(one) for one in details["frames"]]
+        each = [method_of(one) for one in details["frames"]]
+        return each[0] if len(set(each)) == 1 else each
     return details.get("sampler", {}).get("name", "").replace("loop", "unrolled")
 
 

@@ -16,7 +16,7 @@ from ..posterior import placed
 from ..run.checkpoint import Checkpoint
 from ..run.ranks import Ranks
 from ..run.runner import Runner
-from ..space import Space
+from ..space import Slice, Space
 from ..support import checks, memory
 from ..support.archive import Tree
 from ..support.records import from_tree, to_tree
@@ -78,7 +78,12 @@ class Data:
             order = order if given[0].named else None
         elif squeeze and rules.squeezes and given[0].space.axes == "zyx" and given[0].shape[0] == 1:
             with contextlib.suppress(ValueError):  # its operator needs a volume
-                wholes = [cutting.named(one, "cyx") for one in given]
+                if not listed and (order is None or order[0].in_order):
+                    wholes, counts = [cutting.named(given[0], "cyx").cut((0,))], given[0].counts
+                    data_axes = (Slice if counts.ndim == 3 else Space)(
+                        tuple(counts.shape), "zyx"[-counts.ndim :]
+                    )
+                    order = Slice(given[0].shape, "zyx"), data_axes
         if len({(one.space, one.counts.shape) for one in wholes}) > 1:
             raise ValueError("The likelihoods of frames must all have the same shape.")
         space = wholes[0].space

@@ -34,7 +34,7 @@ def _trees(trees: list[Tree]) -> Tree:
 def stack(parts: Sequence[Result], letter: str, given: Tree | None = None) -> Result:
     """Along the batch, b, or the channels, c. `given` has any fields that are joined already.
 
-    The prior, the method and the weight become lists, but channels may share the first two.
+    The prior and the weight become lists. The method, and channels' prior, do so if they differ.
     """
     first, (word, key) = parts[0], PARTS[letter]
     fields: Tree = given or {
@@ -44,7 +44,8 @@ def stack(parts: Sequence[Result], letter: str, given: Tree | None = None) -> Re
 
     def listed(name: str) -> Any:
         values = [getattr(one, name) for one in parts]
-        return values[0] if letter == "c" and len(set(values)) == 1 else values
+        alike = all(value == values[0] for value in values) and isinstance(values[0], str)
+        return values[0] if alike and (letter == "c" or name == "method") else values
 
     shared: Collection[str] = ("model", "camera", "psf", "movie")
     shared = first.details if letter == "c" or "tiles" in first.details else shared

@@ -33,7 +33,7 @@ def names_in(field: Any) -> set[str]:
 class Result:
     """A posterior's summary. docs/api.md describes each field.
 
-    For a batch, `prior`, `method` and `weight` are lists with one entry an image.
+    For a batch, `prior` and `weight` are lists with one entry an image.
     """
 
     mean: Tensor

@@ -270,6 +270,10 @@ class Likelihood(nn.Module):
         """The score and the information, for a step from this rate."""
         return self.slope(rate).neg_(), self.information(rate)
 
+    def usual_information(self, rate: Tensor) -> Tensor:
+        """That of `linearised`, but free of the outcome, so that it can serve as a weight."""
+        return self.linearised(rate)[1]
+
     def hidden_light(self, rate: Tensor) -> Tensor | None:
         """How much more light than this a texture could have, which the data cannot resolve."""
         return None

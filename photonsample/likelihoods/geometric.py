@@ -61,6 +61,9 @@ class Geometric(Detections):
         )
         return _waits(rate, generator).where(seen, 0).long()
 
+    def usual_information(self, rate: Tensor) -> Tensor:
+        return self.bend(rate)  # `information` counts the trials, which here are the outcome
+
     def replicate(self, rate: Tensor, generator: torch.Generator) -> Self:
         return self.with_data(self.counts, _waits(rate, generator) * self.counts)
 

@@ -140,6 +140,9 @@ class Joint(Likelihood):
         scores, informations = zip(*self._each("linearised", rate), strict=True)
         return self.join(scores), self.join(informations)
 
+    def usual_information(self, rate: Tensor) -> Tensor:
+        return self.join(self._each("usual_information", rate))
+
     def clutter(self) -> Tensor:
         return self.join([part.clutter().expand_as(part.counts) for part in self.parts()])
 

@@ -14,7 +14,8 @@ class Energy(Neural):
     data. Autograd gives the gradient, and the sampler measures the stiffness.
     """
 
-    cap = 30_000
+    cap = 28_000
+    aim = 0.07  # heavy tails make the std converge more slowly than the mean
 
     def __init__(self, function: Function, *, peak: float | None = None) -> None:
         super().__init__(function, peak)

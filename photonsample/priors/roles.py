@@ -94,6 +94,7 @@ class ForTheRun:
     traceable = True  # whether that is worth trying on request
     friction = 0.04  # per step of the kinetic sampler
     cap: int | None = None  # a lower cap on gradients than the sampler's, for a costly prior
+    aim = 0.1  # the mean's Monte Carlo error, in stds, at which a run may end
     extra_memory = 0  # bytes per pixel and chain, beyond `memory.BYTES_PER_PIXEL`
     runaway = 1e9  # a chain has diverged once it is this many times brighter than the data
     remedy = "Check the prior's gradient, and raise its stiffness."  # if a chain diverges

@@ -17,11 +17,15 @@ def shipped(name: str) -> Path:
     return (package if (package / "models").is_dir() else package.parent) / "models" / name
 
 
-def load(build: Callable[[], Network], path: str | PathLike[str]) -> Network:
+def load(
+    build: Callable[[], Network], path: str | PathLike[str], upgrade: Callable[[dict], dict] = dict
+) -> Network:
     """A network in float32 and in eval mode, from a safetensors file."""
     from safetensors.torch import load_file
 
     with torch.device("meta"):  # random initial weights would advance the global generator
         network = build()
-    network.load_state_dict({k: value.float() for k, value in load_file(path).items()}, assign=True)
+    network.load_state_dict(
+        upgrade({k: v.float() for k, v in load_file(path).items()}), assign=True
+    )
     return network.eval().requires_grad_(False)

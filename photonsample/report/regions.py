@@ -68,7 +68,7 @@ class Regions:
         if self.labels is None:
             groups = ds9.pixels(self.shapes, (1, *shape)[-2:], self.like)
             return np.concatenate(groups), np.array([len(group) for group in groups])
-        if self.labels.shape not in (shape, shape[-2:]):
+        if self.labels.shape not in (shape, shape[-2:], (1, *shape)):
             raise ValueError(
                 f"The labels have shape {self.labels.shape}, but the image has {shape}."
             )
@@ -90,7 +90,7 @@ class Regions:
 
     def shape_in(self, shape: Shape) -> Shape:
         """That of the array that `members` indexes, which is a slice for flat regions."""
-        return shape[-2:] if self.labels is None else self.labels.shape
+        return shape[-2:] if self.labels is None else self.labels.shape[-len(shape) :]
 
     def __call__(self, image: Tensor) -> Tensor:
         if (shape := tuple(image.shape)) not in self._members:

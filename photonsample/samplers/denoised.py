@@ -116,17 +116,23 @@ class Denoised(Sampler):
         square, below = v.relu().square() + variance, self.dark * (v < 0)
         return (square + 2 * below * v) * white, (square + below.square()).sqrt() * (2 * white)
 
-    def _linearised(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The score and the information. Below the floor, the noise stays that of the floor."""
+    def _score(self, x: Tensor) -> Tensor:
+        """Of each data pixel. Below the floor, the noise stays that of the floor."""
         likelihood = self.posterior.likelihood
         rate = likelihood.operator.forward(x) + likelihood.offset
         score, information = likelihood.linearised(near := rate.maximum(self.floor))
-        return score.addcmul_(information, near - rate), information
+        return score.addcmul_(information, near - rate)
+
+    def _information(self, x: Tensor) -> Tensor:
+        likelihood = self.posterior.likelihood
+        rate = likelihood.operator.forward(x) + likelihood.offset
+        rate = rate.maximum(self.floor)
+        return likelihood.usual_information(rate).maximum(likelihood.linearised(rate)[1])
 
     def _wanted(self) -> list[float]:
         """Sigma for each image."""
         x, slope = self._image(self.typical.maximum(self.dark))
-        information, operator = self._linearised(x)[1], self.posterior.likelihood.operator
+        information, operator = self._information(x), self.posterior.likelihood.operator
         pixels = x.numel() / len(self.levels)
 
         def precision(change: Tensor) -> Tensor:
@@ -147,7 +153,7 @@ class Denoised(Sampler):
         if done:
             self.noisy.copy_(self.clean + (self.noisy - self.clean) * (self._sigma() / before))
         x, slope = self._image(self.typical.maximum(self.dark), self.variance)
-        self.weight.copy_(self._linearised(x)[1])
+        self.weight.copy_(self._information(x))
         self.stretch.copy_(slope * self._sigma())
         self.rows.copy_(self._precision(torch.ones_like(x)).clamp_min(0))
         self.damping.fill_(1)
@@ -180,9 +186,9 @@ class Denoised(Sampler):
         operator = self.posterior.likelihood.operator
         if operator.pixelwise:  # the score's mean over what the denoiser leaves open
             spread = slope * self.variance.sqrt()
-            score = (self._linearised(x + spread)[0] + self._linearised(x - spread)[0]) / 2
+            score = (self._score(x + spread) + self._score(x - spread)) / 2
         else:
-            score = self._linearised(x)[0]
+            score = self._score(x)
         pull = operator.adjoint(score) * slope
         force = ((self.clean - self.noisy) / sigma + pull * sigma) * (STEP * self.damping)
         # BAOAB as Grønbech-Jensen and Farago write it, which needs only one pass through H.

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..likelihoods import Geometric, Likelihood
+from ..likelihoods import Likelihood
 from ..numerics.iteration import chebyshev
 from ..numerics.smoothing import smooth, smooth_along, taps
 from ..support.archive import Tree
@@ -34,9 +34,7 @@ def _as_counts(part: Likelihood, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, 
     bare, clutter = part.bare_rate(mean), part.clutter()
     rate, whole = bare.clamp_min(part.least), clone(part)
     whole.ceiling = None
-    level, information = rate - part.offset + clutter, whole.linearised(rate)[1]
-    if isinstance(part, Geometric):  # a wait is the outcome, so it must not also be the weight
-        information = information * part.counts / part.expected(rate).clamp_min(1e-30)
+    level, information = rate - part.offset + clutter, whole.usual_information(rate)
     weight = information * level
     excess = part.linearised(rate)[0] * level + weight * (rate - bare)
     if part.full is not None:  # a lower bound cannot give the flux

@@ -35,12 +35,14 @@ class Kind:
 KINDS = {
     2: [
         [Kind(0.6, 8, (64, 64), (0.15, 1500)), Kind(0.4, 3, (112, 112), (0.008, 4))],
-        [Kind(1, 8, (56, 56), (0.3, 4000), (0.55, 3))],
+        [
+            Kind(0.8, 8, (56, 56), (0.3, 4000), (0.55, 3.5)),
+            Kind(0.2, 3, (88, 88), (0.02, 3), (0.7, 4)),
+        ],
         [
             Kind(0.3, 3, (88, 88), (0.2, 1500), (2.5, 7)),
-            Kind(0.4, 3, (88, 88), (0.02, 3), (0.7, 4)),
-            Kind(0.23, 6, (56, 56), (0.3, 4000), (0.55, 3)),
-            Kind(0.07, 6, (36, 36), (1, 30_000), (0, 0)),
+            Kind(0.2, 6, (56, 56), (0.1, 300)),
+            Kind(0.5, 6, (48, 48), (1, 30_000), (0, 0)),
         ],
     ],
     3: [
@@ -70,7 +72,7 @@ class Course:
         truth = self.scenes.batch(rng, kind.size, kind.shape, kind.levels)
         operator: Operator | None = None
         if kind.stds == (0, 0):
-            operator = optics.Projections(rng, kind.shape[0], self.device)
+            operator = optics.unusual(rng, kind.size, kind.shape, self.device)
         elif kind.stds:
             operator = optics.blur(rng, kind.size, kind.shape, kind.stds, self.device)
         return observe(rng, truth, operator, self.device)

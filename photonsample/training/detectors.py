@@ -50,7 +50,9 @@ def _exposure(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
         exposure = _glow(rng, shape, rng.uniform(0.1, 1))
     elif kind < 0.1:
         exposure = 1.0 * (rng.random(shape) > spread(rng, 0.01, 0.85))
-    elif kind < 0.17:
+    elif kind < 0.125:
+        exposure = 1.0 * (rng.random(shape) < spread(rng, 0.03, 0.3))
+    elif kind < 0.18:
         for _ in range(rng.integers(1, 4)):
             sizes = [n if rng.random() < 0.3 else int(spread(rng, 1, max(n / 3, 1))) for n in shape]
             sizes[rng.integers(len(shape))] = int(spread(rng, 1, min(shape) / 3 + 1))
@@ -99,7 +101,10 @@ def _counted(
     if kind < 0.14:
         glow = _glow(rng, signal.shape, max(0, rng.uniform(-0.7, 0.7)))
         background = spread(rng, 0.03, 10) * level * glow
-    if not 0.1 < kind < 0.45 or level < 0.2:
+    elif kind > 0.92:  # so bright that the noise is Gaussian, and hides a pixel or just shows it
+        glow = _glow(rng, signal.shape, max(0, rng.uniform(-0.7, 0.3)))
+        background = min(max((level / spread(rng, 0.08, 5)) ** 2, 3 * level), 3e6) * glow
+    if not 0.1 < kind < 0.47 or level < 0.2:
         data = rng.poisson(trials * (signal + background))
         return truth, [data, trials, background, background], correlation
     read += spread(rng, 0.003, 30) * level * min(1, level / 3)
@@ -142,7 +147,7 @@ def _detected(rng: Generator, signal: np.ndarray, waiting: bool) -> list[np.ndar
     chance = -np.expm1(-signal.clip(1e-7))
     if waiting:
         return [1.0 * seen, seen * rng.geometric(chance)]
-    trials = seen * (1 if rng.random() < 0.4 else int(spread(rng, 2, 300)))
+    trials = seen * (1 if rng.random() < 0.4 else int(spread(rng, 2, 2000)))
     return [rng.binomial(trials, chance), trials]
 
 
@@ -165,11 +170,13 @@ def observe(
         return values[None] if timed else values
 
     correlation = np.zeros((len(truth), truth.ndim - 1))
-    if (kind := rng.random()) < (0.2 if timed else 0.09):
+    if (kind := rng.random()) < (0.2 if timed else 0.13):
         waiting = kind < 0.03
         for patch, signal in zip(truth, signals(), strict=True):
             patch += 0.01 * patch.mean() * waiting
-            patch *= spread(rng, 0.02, 1.2) / max(signal.mean(), np.quantile(signal, 0.99) / 3)
+            patch *= min(spread(rng, 0.02, 5), 2.5) / max(
+                signal.mean(), np.quantile(signal, 0.99) / 2.5
+            )
         rows = [_detected(rng, signal, waiting) for signal in signals()]
         hits, trials = map(tensor, zip(*rows, strict=True))
         linearise, shift = partial(_of_detections, hits, trials), torch.zeros_like(hits)

@@ -8,8 +8,9 @@ from ..methods.unrolled.problem import Problem
 from ..numerics.smoothing import SCALES, smooth
 from ..priors.learned.network import Belief
 
-COVERAGE = 0.9
-STDS = 1.645  # half the width of an interval with that coverage
+STDS = 1.645  # half the width of a 90% interval
+# What those are trained to hold. Synthetic scenes are easier than real ones, which then get 90%.
+COVERAGE = 0.925
 
 
 def _each(values: Tensor) -> Tensor:

@@ -67,17 +67,33 @@ class Pair(Operator):
         )
 
 
+class Blend(Operator):
+    """A PSF that changes over the field: `share` of each pixel's light takes the first blur."""
+
+    def __init__(self, first: Operator, second: Operator, share: Tensor) -> None:
+        super().__init__()
+        self.first, self.second, self.share = first, second, share
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.first(self.share * x) + self.second((1 - self.share) * x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.second.adjoint(y).lerp(self.first.adjoint(y), self.share)
+
+
 class Projections(Operator):
-    """Parallel beams at a few angles, or random masks. They are the same for all patches."""
+    """Parallel beams over all angles or a part of them, or random masks. All patches share them."""
 
     def __init__(self, rng: Generator, side: int, device: torch.device) -> None:
         super().__init__()
-        angles = np.linspace(0, np.pi, rng.integers(12, 32), endpoint=False)[:, None]
+        span = np.pi * min(rng.uniform(0.3, 1.5), 1)
+        angles = np.linspace(0, span, int(spread(rng, 4, 32)), endpoint=False)[:, None]
+        angles += rng.uniform(0, np.pi) * (rng.random() < 0.5)
         rows, columns = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
         places = rows * np.cos(angles) + columns * np.sin(angles)
         bins = np.arange(-0.7 * side, 0.7 * side)[:, None]
         matrix = (1 - np.abs(places[:, None] - bins)).clip(0).reshape(-1, side**2) / len(angles)
-        if rng.random() < 0.3:
+        if rng.random() < 0.12:
             matrix = rng.random((int(spread(rng, 0.2, 1) * side**2), side**2), np.float32)
             matrix = matrix * (matrix > 1 - spread(rng, 0.02, 1))
             matrix /= matrix.sum(0).mean()
@@ -116,10 +132,10 @@ def _kernel(rng: Generator, shape: Sequence[int], widths: np.ndarray) -> np.ndar
     places = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
     turned = places @ rotation(rng, 2) if axes == 2 else places
     radius = np.linalg.norm(turned / widths, axis=-1)
-    if kind < 0.45:  # Moffat's
+    if kind < 0.4:  # Moffat's
         power = spread(rng, 1.3, 5)
         kernel = (1 + radius**2 / (2 * power - 1.5)) ** -power
-    elif kind < 0.6:  # a core, and a halo that may lie to one side
+    elif kind < 0.56:  # a core, and a halo that may lie to one side
         shift = rng.normal(size=axes) * rng.uniform(0, 1.5)
         halo = np.linalg.norm(turned / widths - shift, axis=-1) / spread(rng, 1.2, 4)
         kernel = np.exp(-(radius**2) / 2) + spread(rng, 0.01, 0.4) * np.exp(-(halo**2) / 2)
@@ -127,9 +143,9 @@ def _kernel(rng: Generator, shape: Sequence[int], widths: np.ndarray) -> np.ndar
         depth = places[..., 0] / widths[0]
         area = 1 + (depth * rng.uniform(0.5, 1.2)) ** 2
         kernel = np.exp(-(radius**2 - depth**2) / 2 / area - (depth / 6) ** 2) / area
-    elif kind < 0.7:
+    elif kind < 0.66:
         kernel = np.sinc(radius / 3.9) ** 2 / (1 + radius / 4)
-    elif kind < 0.82:
+    elif kind < 0.76:
         kernel = (radius < 1.75) * 1.0 if rng.random() < 0.5 else np.ones(shape)
         kernel *= np.abs(places).max(-1) <= round(1.6 * widths.mean())
     else:
@@ -142,37 +158,66 @@ def _kernel(rng: Generator, shape: Sequence[int], widths: np.ndarray) -> np.ndar
     return kernel / kernel.sum()
 
 
+def _coded(rng: Generator, shape: Sequence[int]) -> np.ndarray:
+    """A kernel with no core: a coded mask, a ring, or a few scattered spots."""
+    places = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
+    reach = spread(rng, 3, shape[0] / 2)
+    if rng.random() < 0.35:
+        radius = np.linalg.norm(places @ rotation(rng, 2) * [1, rng.uniform(1, 1.3)], axis=-1)
+        kernel = np.exp(-(((radius - min(reach, 10)) / spread(rng, 0.6, 2)) ** 2).clip(0, 30))
+    else:
+        kernel = 1.0 * (rng.random(shape) < min(spread(rng, 0.03, 1.5), 0.5))
+        kernel[0, 0] = 1
+        kernel *= np.abs(places).max(-1) <= reach
+        kernel = ndimage.gaussian_filter(kernel, max(rng.uniform(-1, 1), 0), mode="wrap")
+    return kernel / kernel.sum()
+
+
+def _tensor(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
+    return torch.from_numpy(np.stack(arrays)).float().to(device)
+
+
+def _gaussians(
+    rng: Generator,
+    widths: Sequence[np.ndarray],
+    shape: Sequence[int],
+    device: torch.device,
+    mode: str = "reflect",
+    binning: int = 1,
+) -> Separable:
+    factors = [1] * (len(shape) - 2) + [binning] * 2
+    return Separable(
+        [
+            _tensor([_line(rng, n, one[axis], mode, factors[axis]) for one in widths], device)
+            for axis, n in enumerate(shape)
+        ]
+    )
+
+
 def blur(
     rng: Generator, size: int, shape: Sequence[int], stds: tuple[float, float], device: torch.device
 ) -> Operator:
     """For `size` patches, with PSFs whose stds lie in a range."""
     widths = [_widths(rng, len(shape), *stds) for _ in range(size)]
-    if len(shape) == 2 and rng.random() < 0.12:
-        sharp = [_widths(rng, 2, 0.3, 1.2) for _ in range(size)]
-        first, second = (
-            Separable(
-                [
-                    torch.from_numpy(np.stack([_line(rng, n, w[0], "reflect", 1) for w in own]))
-                    .float()
-                    .to(device)
-                    for n in shape
-                ]
-            )
-            for own in (sharp, widths)
-        )
+    if len(shape) == 2 and (kind := rng.random()) < 0.17:
+        sharp = _gaussians(rng, [_widths(rng, 2, 0.3, 1.2) for _ in widths], shape, device)
+        wide = _gaussians(rng, widths, shape, device)
+        if kind < 0.04:
+            return Blend(sharp, wide, torch.linspace(0, rng.random(), shape[1], device=device))
         return Pair(
-            first,
-            second,
-            torch.from_numpy(spread(rng, 0.5, 60, size)).float().to(device).view(-1, 1, 1),
-            shape[0],
+            sharp, wide, _tensor(spread(rng, 0.5, 200, size), device)[:, None, None], shape[0]
         )
-    if rng.random() < 0.45:
-        kernels = np.stack([_kernel(rng, shape, one) for one in widths])
-        return Periodic(torch.from_numpy(kernels).float().to(device))
-    binning = [1] * (len(shape) - 2) + [2 if rng.random() < 0.12 else 1] * 2
+    if rng.random() < 0.5:
+        return Periodic(_tensor([_kernel(rng, shape, one) for one in widths], device))
     mode = "constant" if rng.random() < 0.12 else "reflect"
-    matrices = [
-        np.stack([_line(rng, n, one[axis], mode, binning[axis]) for one in widths])
-        for axis, n in enumerate(shape)
-    ]
-    return Separable([torch.from_numpy(one).float().to(device) for one in matrices])
+    return _gaussians(rng, widths, shape, device, mode, 2 if rng.random() < 0.12 else 1)
+
+
+def unusual(rng: Generator, size: int, shape: Sequence[int], device: torch.device) -> Operator:
+    """Projections, coded apertures, or coarse detector pixels. The sides are multiples of 24."""
+    if (kind := rng.random()) < 0.38:
+        return Projections(rng, shape[0], device)
+    if kind < 0.72:
+        return Periodic(_tensor([_coded(rng, shape) for _ in range(size)], device))
+    widths = [np.full(2, max(rng.uniform(-2, 2), 0.05)) for _ in range(size)]
+    return _gaussians(rng, widths, shape, device, binning=rng.choice([2, 3, 4, 4, 6, 8]))

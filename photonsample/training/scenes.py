@@ -190,6 +190,19 @@ class Scenes:
             image = ndimage.gaussian_filter(image, spread(rng, 2, 8))
         return (image + sources) / (1 + sources.mean())
 
+    def _patterned(self, rng: Generator, image: np.ndarray) -> np.ndarray:
+        """Times a dense, fine texture, or times stripes or a lattice down to two pixels apart."""
+        if rng.random() < 0.65:
+            noise = ndimage.gaussian_filter(rng.normal(size=image.shape), spread(rng, 0.6, 2.2))
+            return image * np.exp(spread(rng, 0.1, 0.6) * noise / noise.std())
+        pattern = np.ones(image.shape)
+        for _ in range(rng.integers(1, 3)):
+            waves = np.pi * rng.integers(2, size=self.axes)
+            if rng.random() < 0.6:
+                waves = layers.rotation(rng, self.axes)[0] * 2 * np.pi / spread(rng, 2.5, 14)
+            pattern *= np.cos(np.tensordot(waves, np.indices(image.shape), 1) + rng.uniform(0, 7))
+        return (image ** rng.random()) * (1 + rng.uniform(0.2, 0.95) * pattern)
+
     def patch(self, rng: Generator, shape: Sequence[int]) -> np.ndarray:
         """A positive patch from a scene whose mean is about 1."""
         shares = {name: SHARES[self.axes][name] for name in self.real}
@@ -203,8 +216,10 @@ class Scenes:
             image = self._mixture(rng, shape)
         else:
             image = self._specimen(rng, kind, shape)
-        if rng.random() < 0.05:  # data that is given with no PSF still has its blur
-            image = ndimage.gaussian_filter(image, spread(rng, 0.6, 2.5))
+        if (chance := rng.random()) < 0.07:  # oversampled, or given with no PSF
+            image = ndimage.gaussian_filter(image, spread(rng, 0.6, 4))
+        elif chance < 0.13:
+            image = self._patterned(rng, image)
         if rng.random() < 0.25:  # real scenes have grain, in the dark parts most of all
             grain = ndimage.gaussian_filter(rng.normal(size=shape), rng.uniform(0, 0.9))
             size = spread(rng, 0.01, 0.15) * (image + 0.02) ** -rng.uniform(0, 0.5)

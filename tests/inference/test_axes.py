@@ -98,7 +98,7 @@ def test_each_image_of_a_batch_gets_its_own_answer(model):
 def test_each_image_of_a_batch_finds_its_own_weight(prior, chains):
     """Each mean has a Monte Carlo error of 0.1 std, and each weight scatters by about 10%."""
     together = loud(MODELS["poisson"](COUNTS[:, 1:], axes="bcyx"), prior, chains=chains)
-    assert together.method == ["kinetic"] * 2
+    assert together.method == "kinetic"
     for b, c in np.ndindex(2, 2):
         alone = loud(MODELS["poisson"](COUNTS[b, c + 1]), prior)
         assert gap(together.mean[b, c], alone) < 0.25
@@ -201,3 +201,19 @@ def test_time_is_a_movie_of_images_and_a_batch_of_volumes():
 def test_wrong_axes_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_volume_of_one_slice_runs_as_an_image_and_keeps_its_shape():
+    regions = ps.Regions(LABELS[None])
+    track = {"regions": regions, "corner": lambda x: x[0, 0, 0]}
+    result = loud(
+        ps.Poisson(COUNTS[0, 1:2]), "sqrt-tv", track=track, start=TRUTH[0, 1:2], samples=2
+    )
+    assert (
+        result.interval()[0].shape
+        == result.residual.shape
+        == result.samples[0].shape
+        == (1, 16, 20)
+    )
+    assert result.estimate("flux").mean.shape == ()
+    assert regions.table(result)[0]["flux"] == pytest.approx((COUNTS[0, 1] * LABELS).sum())

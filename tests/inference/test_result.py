@@ -73,4 +73,4 @@ def test_bad_questions(result):
 def test_old_results_name_their_method_and_axes():
     first, frames = (ps.Result.load(DATA / f"result-{name}.npz") for name in ("v1", "v2-frames"))
     assert (first.method, first.axes) == ("kinetic", "yx")
-    assert (frames.method, frames.axes) == (["unrolled"] * 2, "byx")
+    assert (frames.method, frames.axes) == ("unrolled", "byx")

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from operator_examples import EVERY, SHAPE
 from problems import blurred, counted, error, filaments, gaussian, quiet, same, scene
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from scipy import ndimage
 
 import photonsample as ps
@@ -232,3 +232,18 @@ def test_an_oscillation_is_not_converged(monkeypatch):
 def test_the_network_says_that_it_has_no_use_for_a_start():
     with pytest.warns(UserWarning, match="no use for start"):
         quiet(counted(), start=scene())
+
+
+@pytest.mark.parametrize("name", FILES.values())
+def test_weights_of_the_third_release_ignore_the_later_features(name, tmp_path):
+    tensors = load_file(weights.shipped(name))
+    block = 2 ** (tensors["head.weight"].ndim - 2)
+    tensors["head.weight"][:, 16 * block :] = 0
+    save_file(tensors, tmp_path / "new")
+    save_file(
+        tensors | {"head.weight": tensors["head.weight"][:, : 16 * block].contiguous()},
+        tmp_path / "old",
+    )
+    likelihood = ps.Poisson(ps.Poisson.simulate(9 * filaments((12,) * (block // 4 + 1)), seed=0))
+    old, new = (quiet(likelihood, ps.Learned(tmp_path / which)) for which in ("old", "new"))
+    torch.testing.assert_close((old.mean, old.std), (new.mean, 1.15 * new.std), rtol=0.02, atol=0)

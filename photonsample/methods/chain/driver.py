@@ -76,8 +76,8 @@ class Run(Stateful):
             memory.release(chain.u.numel())
             if self.plan.goal == "converged" and self.recorder.batches.count >= self.fewest:
                 each = verdicts(self.recorder.summary(), self.recorder.apart)
-                self.done = all(one.mixed for one in each)
                 self.error = max(one.mean_error for one in each)
+                self.done = all(one.mixed for one in each) and self.error <= self.prior.aim
         self.done = self.done or self._left() == 0
 
     def _sample(self) -> Tensor:

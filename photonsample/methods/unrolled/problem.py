@@ -12,6 +12,7 @@ from ...numerics.smoothing import smooth
 from ...operators import Operator
 from ...priors.learned.network import WAVES
 
+LONG = 20  # iterations of an update that converges slowly
 TINY = 1e-30
 Linearise = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -68,7 +69,10 @@ class Problem:
         self.start, self.projected, trials = self._first_guess(flat, near)
         self.exposure = (trials * self.reach).mean()
         self.grain = self._grain(trials, flat)
-        shares = self._passband(trials, flat)
+        shares, self.passed = self._passband(trials, flat)
+        self.slow = shares[..., 0].mean(1) < 0.4  # even broad features hardly reach the data
+        if self.blurred:
+            self.lengthen(self.slow)
         self.traits = torch.cat([shares, correlation[..., None].expand(len(shares), -1, -1)], -1)
 
     @classmethod
@@ -101,6 +105,15 @@ class Problem:
         whole = space.timed or likelihood.apart < space.lead
         rest = flat.contiguous(), flat.new_tensor([linked]), whole, likelihood.blurred
         return cls(operator, linearise, folded(shift), *rest, near)
+
+    def lengthen(self, images: Tensor) -> None:
+        """Give the updates of these images, which converge slowly, more iterations."""
+        self.slow = self.slow | images.flatten()
+        if self.slow.any():
+            self.iterations = LONG
+            self.brief = (
+                None if self.slow.all() else ~self.slow.view(-1, *[1] * (self.reach.ndim - 1))
+            )
 
     def total(self, values: Tensor) -> Tensor:
         """The sum for each image, or for all of a movie, shaped to multiply the batch."""
@@ -141,17 +154,29 @@ class Problem:
         noise = self.operator.adjoint(trials.sqrt() * signs)
         return self.total(noise.square()) / self.total(self.back(trials * self.reach))
 
-    def _passband(self, trials: Tensor, flat: Tensor) -> Tensor:
-        """How much of a wave along each axis reaches the data: (batch, axes, waves)."""
+    def _passband(self, trials: Tensor, flat: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """How much of each of `WAVES` reaches the data.
+
+        The first is its amplitude along each axis, shaped (batch, axes, waves). The second has a
+        map for each wave, of the logarithm of its power. With no blur there are no maps.
+        """
         shares = flat.new_ones(1 if self.timed else len(flat), self.axes, len(WAVES))
-        whole = self.total(trials * self.reach.square()).flatten()
-        for axis, size in enumerate(flat.shape[1:] if self.blurred else ()):
-            places = torch.arange(size, device=flat.device).to(flat) + 0.5
-            for index, frequency in enumerate(WAVES):
+        if not self.blurred:
+            return shares, []
+        whole, maps = trials * self.reach.square(), []
+        local = smooth(self.back(whole), 4.0, self.axes)
+        local = local + 1e-3 * self.mean(local) + TINY
+        for index, frequency in enumerate(WAVES):
+            powers = torch.zeros_like(whole)
+            for axis, size in enumerate(flat.shape[1:]):
+                places = torch.arange(size, device=flat.device).to(flat) + 0.5
                 # A whole number of periods suits a mirrored border and a periodic one.
                 periods = max(round(frequency * size / 2), 1)
                 wave = (places * (2 * math.pi * periods / size)).cos() * 2**0.5
                 wave = wave.view(-1, *[1] * (self.axes - 1 - axis)).expand_as(flat)
                 power = trials * self.operator.forward(wave.contiguous()).square()
-                shares[:, axis, index] = self.total(power).flatten() / whole
-        return shares.sqrt_().clamp_max_(1)
+                shares[:, axis, index] = (self.total(power) / self.total(whole)).flatten()
+                powers += power / self.axes
+            passed = smooth(self.back(powers), 4.0 if index else 10.0, self.axes) / local
+            maps.append(passed.clamp_(1e-5, 2).log_().div_(4))
+        return shares.sqrt_().clamp_max_(1), maps

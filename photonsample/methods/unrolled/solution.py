@@ -8,18 +8,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...numerics.smoothing import SCALES, noise_gain
+from ...numerics.smoothing import SCALES
 from ...priors.learned.network import Belief, LoopNetwork
 from . import update
 from .problem import TINY, Problem, total
 from .rounds import State, advance, rounds_for
 
 SETTLED = 1.5  # the RMS change in the last round, in stds, whether it drifts or oscillates
-# Real images have more grain than the training gives them. With this factor on the std, 90%
-# intervals hold the truth at 90% of the pixels of the real training images, at their full size.
-GRAIN = 1.15
 AVERAGED = 4  # rounds, and at most half of them
-REPAIRS = 3
 BATCH = 2**17  # pixels of samples that are drawn together
 
 
@@ -48,28 +44,23 @@ class Solution:
         )
         mean, haze = self._fitted(last)
         own, sizes = belief.std(mean), belief.spread(mean)
-        std = (GRAIN * own).hypot(haze)
+        std = own.hypot(haze)
         self.change = problem.mean((moved / std).square()).sqrt().flatten().tolist()
         if not problem.blurred:
             mean, std = update.bounded(problem, mean, std)
             mean = self._cleared(self._scaled(mean))[0]
         factor = (std / own).clamp_max_(1)
         self.covariance = update.Covariance([size.mul_(factor) for size in sizes], scales)
-        # Under other noise, no level is known better than the network's widest average shows it.
-        widest = noise_gain(problem.axes, scales[-1]) * self.hidden / belief.view.exposure
         self.bend = std  # what samples are skewed by
-        self.revise(mean, std.hypot(widest.sqrt()))
+        self.revise(mean, std)
 
     def _run(
         self, network: LoopNetwork, tell: Callable[[int, int], object]
     ) -> tuple[Tensor, Tensor, Belief]:
         """What the last round changed, the image, and the last belief."""
         problem, state = self.problem, State(self.problem.start, self.problem.start)
-        if problem.blurred and (bright := _is_bright(problem)).any():
-            problem.iterations *= 2
-            problem.brief = (
-                None if bright.all() else ~bright.view(-1, *[1] * (problem.reach.ndim - 1))
-            )
+        if problem.blurred:
+            problem.lengthen(_is_bright(problem))
         recent = deque([state.x], AVERAGED)
         for done in range(1, self.rounds + 1):
             belief = None  # the last round's maps would double the memory
@@ -82,11 +73,7 @@ class Solution:
         return recent[-1] - recent[-2], torch.stack(list(recent)[-count:]).mean(0), belief
 
     def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """x, put right where the data knows better than the network, and the std of its haze."""
-        for _ in range(REPAIRS * self.problem.blurred):
-            if (repaired := update.repaired(self.problem, x)) is None:
-                break
-            x = repaired
+        """x with as much light as the data has, and the std of the part that other noise hides."""
         x = self._cleared(self._scaled(x))[0]
         return self._cleared(self._scaled(x))
 

@@ -95,23 +95,6 @@ def updated(
     return positive(mean + change, 0.1 * mean)
 
 
-def repaired(problem: Problem, x: Tensor) -> Tensor | None:
-    """x, moved toward the data wherever that plainly contradicts it. None if it does nowhere.
-
-    Bright data can ask for more than the rounds have given.
-    """
-    score, information = problem.linearise(problem.signal(x))
-    precision = problem.back(information * problem.reach) * problem.grain
-    precision = precision + 1e-6 * problem.mean(precision)
-    surplus = (problem.operator.adjoint(score).square_() / precision - CHANCE**2).clamp_min_(0)
-    if not surplus.any():
-        return None
-    # The size that a source in one pixel would need, shared by the light around it.
-    needed = smooth(surplus / precision, 1.7, problem.axes)
-    size = (needed / smooth(x.square(), 1.7, problem.axes)).sqrt_().clamp_max_(1).mul_(x)
-    return updated(problem, x, Covariance([size], [0.0])).where(problem.total(surplus) > 0, x)
-
-
 def bounded(problem: Problem, x: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
     """With no blur: x and its std, where a bright pixel's own data knows better than the network.
 

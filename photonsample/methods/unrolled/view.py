@@ -62,6 +62,9 @@ def view(problem: Problem, x: Tensor, belief: Tensor) -> View:
         relative.log(),
         hidden / (wide + ground),
         squashed(seen / exposure - 1),
+        ((wide + 0.02) * (wide + ground).rsqrt_()).log_() / 2,
+        squashed((x - wide) * (wide + ground).rsqrt_()) / 2,
+        *(problem.passed or [x.new_zeros(()).expand_as(x)] * 3),
     ]
     contrast = smooth(relative.sub_(1).abs_().clamp_max_(1), scales[1], axes)
     return View(features, [*copies, x, belief], exposure, hidden, contrast)

@@ -8,10 +8,11 @@ import torch
 from torch import nn
 
 from ...compat.denoiser import PoissonNetwork
+from ...compat.weights import upgraded
 from ...numerics.unet import ORDERS
 from ...support.fastmath import has_bfloat16
 from .. import weights
-from .network import LoopNetwork
+from .network import FEATURES, LoopNetwork
 
 
 def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
@@ -24,7 +25,9 @@ def load_network(path: str | os.PathLike[str]) -> LoopNetwork | PoissonNetwork:
         axes = len(shape) - 2
         looped = "traits.weight" in names
         network: LoopNetwork | PoissonNetwork = weights.load(
-            lambda: LoopNetwork(axes) if looped else PoissonNetwork(axes), path
+            lambda: LoopNetwork(axes) if looped else PoissonNetwork(axes),
+            path,
+            lambda tensors: upgraded(tensors, FEATURES),
         )
     except (SafetensorError, RuntimeError, KeyError) as error:
         cause = str(error).splitlines()[0].rstrip(":.")

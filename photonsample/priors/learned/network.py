@@ -15,7 +15,7 @@ from ...support import threads
 from ...support.pieces import piecewise
 
 WAVES = (0.08, 0.22, 0.6)  # of the Nyquist frequency
-FEATURES = 16
+FEATURES = 21
 FINE, COARSE = 12, 9  # outputs for each pixel, and for each block of two pixels a side
 MOST_PIXELS = 2**20  # in one pass, which bounds its memory
 HALO = {2: 32, 3: 8}  # how far the parts of a larger image overlap, in blocks
