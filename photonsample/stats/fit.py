@@ -241,7 +241,9 @@ def worst_windows(data: Likelihood, rate: Tensor, lenient: bool = True) -> list[
 def _is_white(data: Likelihood, rate: Tensor) -> bool:
     """Whether neighbouring residuals are unrelated, as noise is and a wrong model is not."""
     residual = data.residual(rate.clamp_min(data.least or 1e-30))
-    residual = (residual - residual.mean()).flatten()
+    residual, seen = (residual - residual.mean()).flatten(), (data.trials > 0).expand_as(rate)
+    if 4 * (seen.flatten()[1:] & seen.flatten()[:-1]).sum() < seen.sum():  # too few neighbours
+        return False
     linked = data.calibration.correlation[-1:] if isinstance(data, Camera) else ()
     return float(residual[1:] @ residual[:-1]) < (0.15 + sum(linked)) * float(residual @ residual)
 

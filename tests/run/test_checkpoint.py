@@ -257,3 +257,19 @@ def test_a_version_3_pnp_checkpoint_goes_on_from_its_image(tmp_path):
     assert (
         abs(result.mean.numpy() - np.load(DATA / "endings-v3.npz")["pnp"]) < 2 * result.std.numpy()
     ).all()
+
+
+def test_a_version_4_checkpoint_of_a_batch_ends_as_its_version_3_result(tmp_path):
+    shutil.copy(DATA / "checkpoint-v4.npz", tmp_path / "c")
+    counts, done = np.arange(128).reshape(2, 8, 8) % 7 + 1, []
+    result = quiet(
+        ps.Poisson(counts, ps.Blur([[0.25, 0.5, 0.25]]), axes="byx"),
+        "sqrt-tv",
+        gradients=200,
+        checkpoint=tmp_path / "c",
+        progress=lambda _, n, __: done.append(n),
+    )
+    old = ps.Result.load(DATA / "result-v3.npz")
+    assert (old.method, old.axes) == ("kinetic", "byx")
+    assert min(done) > 40
+    np.testing.assert_allclose(result.mean, old.mean, rtol=0.01)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from common.scenes import gaussian_psf
+from common.scenes import filaments, gaussian_psf
 from problems import blurred, gaussian, quiet, scene
 
 import photonsample as ps
@@ -67,3 +67,15 @@ def test_the_psf_is_not_blamed_for_what_the_prior_smooths():
     truth[22:26, 22:26] = 120
     with pytest.warns(UserWarning, match="none stands out"):
         assert verdict(blurred(truth, 1.5), ps.TV(12.0, "sqrt"))["cause"] == "unclear"
+
+
+def test_precise_data_with_no_blur_fits_the_default():
+    """A sample whose update has not converged would miss such data by several stds."""
+    counts = ps.Binomial.simulate(scene((64, 64), 1.5), 500, seed=0)
+    assert quiet(ps.Binomial(counts, 500)).details["fit"]["ok"]
+
+
+def test_pixels_with_no_neighbours_are_no_evidence_of_a_gain():
+    mask = ps.Mask(np.random.default_rng(0).random((64, 64)) < 0.05)
+    counts = ps.Poisson.simulate(20 * filaments((64, 64)), mask, seed=0)
+    assert quiet(ps.Poisson(counts, mask)).details["fit"]["cause"] != "gain"

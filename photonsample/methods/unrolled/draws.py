@@ -89,7 +89,7 @@ def drawn(
         }
 
     if plain and not (extras.samples or extras.analyse):
-        return {"traces": sums(), "last": next(found.samples(1, generator)).view(likelihood.shape)}
+        return {"traces": sums(), "last": found.exact_sample(generator).view(likelihood.shape)}
     recorder = Recorder(replace(extras, intervals=False), Ranks(), chains, likelihood)
     wanted = max(extras.samples, count or SAMPLES * (not plain or extras.analyse), 4)
     each, tell = math.ceil(wanted / chains), runner.teller("samples")
@@ -102,4 +102,5 @@ def drawn(
         tell(done + 2, each + 2)
     kept = recorder.finish(1)
     traces = sums() if plain and each * chains < SAMPLES / 2 else kept.traces  # too few to use
-    return {"traces": traces, "samples": kept.samples, "analysis": kept.analysis, "last": images[0]}
+    last = found.exact_sample(generator).view(likelihood.shape)
+    return {"traces": traces, "samples": kept.samples, "analysis": kept.analysis, "last": last}

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 
 import torch
@@ -16,6 +17,7 @@ from .rounds import State, advance, rounds_for
 
 SETTLED = 1.5  # the RMS change in the last round, in stds, whether it drifts or oscillates
 AVERAGED = 4  # rounds, and at most half of them
+MOST = 100  # iterations of a sample's update
 BATCH = 2**17  # pixels of samples that are drawn together
 
 
@@ -147,6 +149,22 @@ class Solution:
             surplus = (1 + change / self.precision).clamp_min(0.1)
             drawn = drawn * ((noise * self.precision.rsqrt()).exp() / surplus)
             yield from drawn.split(len(x))
+
+    def exact_sample(self, generator: torch.Generator) -> Tensor:
+        """One whose update has converged, so that it fits the data as well as the truth does.
+
+        Where the data is far more precise than the belief, that takes many more iterations than
+        the error bars of pixels need. The sign is an error nearly as large as the data's noise.
+        """
+        problem, sample = self.problem, next(self.samples(1, generator))
+        information = problem.linearise(problem.signal(self.mean))[1]
+        seen = information * problem.operator.forward(sample - self.mean).square()
+        if (problem.total(seen) < 0.75 * problem.total(information > 0)).all():
+            return sample
+        thorough = copy(self)
+        thorough.problem = copy(problem)
+        thorough.problem.iterations, thorough.problem.brief = MOST, None
+        return next(thorough.samples(1, generator))
 
     def covariance_of(self, weights: Tensor) -> Tensor:
         """That of each pixel with a weighted sum, before the overall brightness is set free."""
