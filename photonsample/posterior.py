@@ -50,7 +50,7 @@ class Posterior(nn.Module):
 
     def start(self, chains: int = 1) -> Tensor:
         """A smooth first guess of u."""
-        u = self.variable(rough.rough_image(self.likelihood))
+        u = self.prior.first_guess(self.variable(rough.rough_image(self.likelihood)))
         return u.expand(chains, *u.shape).clone(memory_format=torch.contiguous_format)
 
     def image(self, u: Tensor) -> Tensor:
@@ -58,8 +58,8 @@ class Posterior(nn.Module):
         return self.scale.image(u)
 
     def sample(self, u: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """The same as `image`."""
-        return self.image(u)
+        """The sample that a chain at u gives: `image(u)`, unless the prior refines u."""
+        return self.image(self.prior.refine(u, generator))
 
     def variable(self, x: Tensor) -> Tensor:
         """The u that stands for an image."""

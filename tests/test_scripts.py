@@ -120,6 +120,7 @@ def test_the_script_adapts_to_a_new_kind_of_scene(stripes, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*Not converged")  # 40 steps at a high rate leave it restless
 @pytest.mark.filterwarnings("ignore:The data does not fit")  # the shipped network loses the stripes
+@pytest.mark.filterwarnings("ignore:.*The data does not fit")  # so few steps leave some stripes out
 def test_the_command_adapts_and_reports_the_gain(stripes, monkeypatch, capsys):
     monkeypatch.setattr(adapt, "_clock", lambda *_: np.linspace(0, 1, 40, endpoint=False))
     monkeypatch.setattr(adapt, "LOOKS", 2)

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from ..likelihoods import Likelihood
 from ..support import checks
 from ..support.archive import Stateful
-from .roles import ForProximalSamplers, ForTheRun, ForWeightSearch
+from .roles import ForNoisyStates, ForProximalSamplers, ForTheRun, ForWeightSearch
 from .scales import SCALES
 
 
-class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForTheRun):
+class Prior(nn.Module, Stateful, ForWeightSearch, ForProximalSamplers, ForNoisyStates, ForTheRun):
     """A potential g(u) on the variable u of `scale`, shaped (chains, *image).
 
     A subclass gives `potential`, or `gradient`, or both. They should be proportional to

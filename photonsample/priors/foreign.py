@@ -48,6 +48,11 @@ class Network:
     """
 
     def __init__(self, function: Function, device: torch.device) -> None:
+        self.given = function
+        self._place(device)
+
+    def _place(self, device: torch.device) -> None:
+        function, self.device = self.given, device
         if any(one.device != device for one in weights_of(function)):
             twin = copy.deepcopy(owner := _owner(function))
             assert twin is not None
@@ -94,6 +99,8 @@ class Network:
 
     def __call__(self, x: Tensor, *others: Any) -> list[Tensor]:
         """Its outputs, like x. Autograd follows the call only if it follows x."""
+        if x.device != self.device:
+            self._place(x.device)
         like, following = (
             x if self.like is None else self.like,
             x.requires_grad and torch.is_grad_enabled(),

@@ -84,6 +84,18 @@ class ForProximalSamplers(Essentials):
         return self.potential(u)
 
 
+class ForNoisyStates:
+    """Used by `Posterior`, for a prior whose chain holds something other than the image."""
+
+    def first_guess(self, u: Tensor) -> Tensor:
+        """Where chains start, given a smoothed copy of the data."""
+        return u
+
+    def refine(self, u: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The sample to record for a chain at u."""
+        return u
+
+
 class ForTheRun:
     """Used to plan and to watch a run."""
 

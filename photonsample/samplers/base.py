@@ -107,7 +107,7 @@ class Sampler(nn.Module, Stateful):
 
     def sample(self, generator: torch.Generator, kept: bool) -> Tensor:
         """The images to record. Unless `kept`, only their total and the check of fit use them."""
-        return self.posterior.image(self.u)
+        return self.posterior.sample(self.u, generator)
 
     def conditional(self) -> tuple[Tensor, Tensor] | None:
         """The mean and variance that the last sample was drawn from, if the sampler knows them.

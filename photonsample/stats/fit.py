@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..likelihoods import Camera, Geometric, Likelihood, cutting
+from ..likelihoods import Camera, Geometric, Likelihood, Observed, cutting
 from ..likelihoods.pooling import Windows
 from ..space import means
 from ..support import memory
@@ -85,14 +85,16 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
         places = torch.randint(count, (PIXELS,), generator=generator, device=rate.device)
         some, bare = cutting.sample_of(data, places), bare.take(places)
     scatters = _against_replicates(some, bare, generator)
-    if data.blurred and any(one.noisy and one.dispersion > 1 for one in scatters):
-        # An approximate sample can miss bright data by itself, so the mean has to agree.
+    if any(one.noisy and one.dispersion > 1 for one in scatters):
+        # An approximate sample can miss bright data by itself, so the mean has to agree. With
+        # no blur the mean follows the noise, and is asked only if the sample adds more than noise.
+        trusted = not (data.blurred or isinstance(data, Observed))  # no training had such a law
         owns = _against_replicates(some, rate if places is None else rate.take(places), generator)
         scatters = [
             one._replace(
                 dispersion=max(own.dispersion, 1.0), noisy=own.noisy and own.dispersion > 1
             )
-            if one.noisy and one.dispersion > 1
+            if one.noisy and one.dispersion > 1 + own.dispersion * trusted
             else one
             for one, own in zip(scatters, owns, strict=True)
         ]

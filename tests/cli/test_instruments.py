@@ -180,5 +180,5 @@ def test_a_first_release_checkpoint_of_frames_resumes_with_its_psf_as_it_was(com
     shutil.copy(DATA / "checkpoint-v1-frames.npz", "c")
     np.save("a.npy", np.arange(128).reshape(2, 8, 8) % 7 + 1)
     np.save("psf.npy", np.pad([[8.0]], 3) + 1)
-    _, result = command("a.npy --stack frames --psf psf.npy --checkpoint c")
+    _, result = command("a.npy --stack frames --psf psf.npy --checkpoint c --prior sqrt-tv")
     assert result.details["frames"][1]["floor"] == pytest.approx(0.04, rel=0.02)

@@ -53,6 +53,7 @@ def test_tiles_read_from_a_file_are_those_cut_in_memory(command, name, expected)
     np.save("exposure.npy", EXPOSURE)
     _, result = command(
         f"{name} --stack volume --tile 30 --psf gaussian:0.6 --exposure exposure.npy"
+        " --prior sqrt-tv"
     )
     np.testing.assert_allclose(result.mean, expected.mean, rtol=1e-3)
     np.testing.assert_array_equal(ps.read_image(next(Path("out").glob("mean.*"))), result.mean)

@@ -38,6 +38,7 @@ def stage(path):
 def test_a_run_killed_in_every_stage_ends_bit_for_bit_the_same(tmp_path):
     np.save(tmp_path / "counts.npy", counted().counts)
     words = ["reconstruct", str(tmp_path / "counts.npy"), "--gradients", "1500", "--quiet"]
+    words += ["--prior", "auto-tv"]
     again = [*words, "--out", str(tmp_path / "a"), "--checkpoint", str(tmp_path / "c")]
     stops = [("pilot", signal.SIGKILL), ("warm-up", signal.SIGKILL)]
     for wanted, number in [*stops, ("sampling", signal.SIGKILL), ("sampling", signal.SIGTERM)]:

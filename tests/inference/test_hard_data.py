@@ -12,9 +12,8 @@ BLUR = ps.Blur(np.full((5, 5), 1 / 25), "reflect")
 
 @pytest.fixture(params=[1500, None], ids=["explicit", "learned"])
 def run(request):
-    """A small budget leaves the learned prior out."""
-
     def checked(likelihood, prior="auto"):
+        prior = "auto-tv" if prior == "auto" and request.param else prior
         result = quiet(likelihood, prior, gradients=request.param)
         for image in (result.mean, result.std, result.error, result.rhat, *result.interval()):
             assert image.isfinite().all()

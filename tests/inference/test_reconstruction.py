@@ -129,7 +129,7 @@ def test_the_image_is_in_the_exposures_units():
         ({"chains": 10**9}, MemoryError, "GB of memory"),
         ({"seed": 0.5}, ValueError, "seed must be"),
         ({"device": "cuda:99"}, ValueError, "No usable device"),
-        ({"frames": True}, ValueError, "3 axes"),
+        ({"frames": True}, ValueError, "three axes"),
         ({"spacing": (1, 1, 1)}, ValueError, "spacing is"),
         ({"start": np.ones(3)}, ValueError, "start has shape"),
         ({"track": [np.sum]}, TypeError, "dictionary"),

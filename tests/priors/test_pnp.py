@@ -40,10 +40,11 @@ def test_a_gaussian_priors_denoiser_gives_the_posterior_known_by_quadrature(samp
     joint = np.exp(
         -0.5 * (((clean / peak - centre) / spread) ** 2 + ((noisy - clean) / (peak * sigma)) ** 2)
     )
-    mass = joint @ ((noisy[:, None] + floor) ** counts * np.exp(-noisy[:, None]))
+    noisy = noisy[:, None]  # which is what the published samplers give
+    mass = joint.sum(0)[:, None] * (noisy + floor) ** counts * np.exp(-noisy)
     mass /= mass.sum(0)
-    mean = (clean * mass).sum(0)
-    std = np.sqrt((clean**2 * mass).sum(0) - mean**2)
+    mean = (noisy * mass).sum(0)
+    std = np.sqrt((noisy**2 * mass).sum(0) - mean**2)
 
     prior = ps.PnP(exact, sigma, scale="linear", peak=peak)
     likelihood = ps.Poisson(np.tile(counts, (32, 1)), floor=floor)  # 32 independent copies
@@ -168,3 +169,12 @@ def test_a_wrapper_that_passes_its_arguments_on_gets_sigma():
     levels = []
     ps.Posterior(counted(), ps.PnP(deepinv.models.EquivariantDenoiser(Recording()), 0.07))
     assert set(levels) == {0.07}
+
+
+@pytest.mark.filterwarnings("ignore:The data does not fit")
+def test_any_small_budget_runs_or_is_refused():
+    prior = ps.PnP(lambda x, sigma: 0.9 * x)
+    with pytest.raises(ValueError, match="too few"):
+        quiet(counted(), prior, gradients=4)
+    for gradients in range(5, 26):
+        assert quiet(counted(), prior, gradients=gradients).std.isfinite().all()

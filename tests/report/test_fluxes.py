@@ -126,7 +126,12 @@ def test_tiles_frames_and_joint_data_give_the_same_numbers():
     for key in ("flux", "net"):
         for other in (tiled[key], twice[key], frames[key][3:]):
             assert other == pytest.approx(whole[key], abs=0.25 * whole["std"].min())
-    assert tiled["net_std"] == pytest.approx(whole["net_std"], rel=0.1)
+    # One posterior sample enters each of these, and its luck can move them by a tenth.
+    first, second = (
+        np.mean([table(likelihood, labels, tile=tile, seed=k)["net_std"] for k in range(3)], 0)
+        for tile in (96, None)
+    )
+    assert first == pytest.approx(second, rel=0.1)
     assert twice["std"] == pytest.approx(whole["std"] / 2**0.5, rel=0.1)
 
 

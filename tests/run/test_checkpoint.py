@@ -271,5 +271,5 @@ def test_a_version_4_checkpoint_of_a_batch_ends_as_its_version_3_result(tmp_path
     )
     old = ps.Result.load(DATA / "result-v3.npz")
     assert (old.method, old.axes) == ("kinetic", "byx")
-    assert min(done) > 40
+    assert min(done) > 30  # where it was saved
     np.testing.assert_allclose(result.mean, old.mean, rtol=0.01)

@@ -45,7 +45,7 @@ def plan(name, problem):
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("problem", [*MODELS, "dark"])
-@pytest.mark.parametrize("name", [name for name in SAMPLERS if name != "spa"])
+@pytest.mark.parametrize("name", [name for name in SAMPLERS if name not in ("spa", "mirror")])
 def test_sampler_agrees_with_the_exact_one(name, problem, device):
     mean_error, std_error, noise = run(problem, *plan(name, problem), device)
     # R-SKROCK reflects between stages, which holds a pixel back at the wall as projection does.

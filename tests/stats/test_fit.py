@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from common.scenes import filaments, gaussian_psf
-from problems import blurred, gaussian, quiet, scene
+from common.scenes import gaussian_psf
+from problems import blurred, filaments, gaussian, quiet, scene
 
 import photonsample as ps
 
@@ -75,7 +75,7 @@ def test_precise_data_with_no_blur_fits_the_default():
     assert quiet(ps.Binomial(counts, 500)).details["fit"]["ok"]
 
 
-def test_pixels_with_no_neighbours_are_no_evidence_of_a_gain():
+def test_pixels_with_no_neighbours_are_no_evidence_of_a_gain(recwarn):
     mask = ps.Mask(np.random.default_rng(0).random((64, 64)) < 0.05)
     counts = ps.Poisson.simulate(20 * filaments((64, 64)), mask, seed=0)
     assert quiet(ps.Poisson(counts, mask)).details["fit"]["cause"] != "gain"

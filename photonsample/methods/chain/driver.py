@@ -35,7 +35,8 @@ class Run(Stateful):
         self.chains = len(chain.u) * ranks.size
         steps = (plan.budget - chain.setup) // chain.cost
         self.stride = max(1, min(chain.stride, steps // 40))
-        self.reserve = 0 if plan.goal == "weight" else max(2, min(steps // 4, 300))
+        least = 2 + 3 * chain.recording  # for two samples, after a last tuning
+        self.reserve = 0 if plan.goal == "weight" else max(least, min(steps // 4, 300))
         self.warmup = Warmup(chain, plan, ranks, steps)
         self.recorder = Recorder(plan.extras, ranks, len(chain.u), chain.posterior.likelihood)
         self.backend, self.watchdog = backends.Backend(chain), Watchdog(chain, ranks)

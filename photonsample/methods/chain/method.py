@@ -33,7 +33,7 @@ class Chain(Method):
 
     def fewest(self, prior: Prior, chains: int) -> int:
         """The smallest budget that leaves every stage a few steps."""
-        each = self.sampler.setup + FEWEST_STEPS * self.sampler.cost
+        each = self.sampler.setup + self.sampler.recording + FEWEST_STEPS * self.sampler.cost
         return chains * each * (2 if self._weighs_apart(prior) else 1)
 
     def budget(self, prior: Prior, settings: Settings, spent: int = 0) -> int:
