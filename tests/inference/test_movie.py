@@ -6,7 +6,7 @@ import pytest
 import tifffile
 from observing import command
 from PIL import Image
-from problems import blurred, error, filaments, gaussian, quiet, same
+from problems import blurred, error, filaments, gaussian, quiet, same, scene
 
 import photonsample as ps
 from photonsample.inference.tiles import layout
@@ -190,3 +190,11 @@ def test_working_a_few_frames_at_a_time_changes_nothing(monkeypatch):
     monkeypatch.setattr(pieces, "PIXELS", 2 * 24 * 32)
     parts = quiet(likelihood, movie=True)
     assert ((parts.mean - whole.mean) / whole.std).square().mean().sqrt() < 0.01
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.3])
+def test_a_frame_in_which_the_lamp_flickers_has_its_own_light(factor):
+    truth = np.stack([scene((48, 48), 0.7)] * 12)
+    truth[5] *= factor
+    result = quiet(ps.Poisson(ps.Poisson.simulate(truth, seed=0)), movie=True)
+    assert abs(float(result.mean[5].sum()) - truth[5].sum()) < 3 * truth[5].sum() ** 0.5

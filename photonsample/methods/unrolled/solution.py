@@ -31,6 +31,8 @@ def _is_bright(problem: Problem) -> Tensor:
 class Solution:
     """Runs the loop, for at most `most` rounds. `tell` gets the rounds done, and their number."""
 
+    flicker: Tensor | None = None  # the relative std of each frame's own brightness, in a movie
+
     def __init__(
         self,
         network: LoopNetwork,
@@ -148,6 +150,9 @@ class Solution:
             change = problem.total(self.pull * problem.operator.forward(drawn - x))
             surplus = (1 + change / self.precision).clamp_min(0.1)
             drawn = drawn * ((noise * self.precision.rsqrt()).exp() / surplus)
+            if self.flicker is not None:
+                own = torch.empty_like(self.flicker).normal_(generator=generator)
+                drawn = drawn * (own * self.flicker).exp()
             yield from drawn.split(len(x))
 
     def exact_sample(self, generator: torch.Generator) -> Tensor:

@@ -1,20 +1,21 @@
 """The two small networks that turn the loop for images into one for movies."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ....priors import weights
 from ....support.pieces import piecewise
-from ..problem import Problem
+from ..problem import Problem, total
 from ..solution import Solution
 from . import lending
 from .mending import Evidence, Mender
 from .pooling import Frames, Gates
 
 FILE = "learned-movie.safetensors"
+FLICKER = 3.0  # stds, from which a frame's total is matched to its own photons
 
 
 class MovieNetwork(nn.Module):
@@ -37,12 +38,37 @@ class MovieNetwork(nn.Module):
         """`loop` reconstructs frames one by one. The `pools` are taken, to free their memory."""
         found = loop(lending.restated(problem, pools.pop()))
         problems = problem, lending.restated(problem, pools.pop()), found.problem
-        evidence = Evidence.of(found.mean, found.std, *problems)
-        mean, lasting, own = piecewise(
-            lambda at: self.mender(Evidence(*(one[at] for one in evidence))), found.mean
-        )
+
+        def mended(gain: Tensor | float) -> Sequence[Tensor]:
+            evidence = Evidence.of(found.mean * gain, found.std * gain, *problems)
+            return piecewise(
+                lambda at: self.mender(Evidence(*(one[at] for one in evidence))), found.mean
+            )
+
+        mean, lasting, own = mended(1.0)
+        # The mender gives flashes back, but not a change in all of a frame, as of a lamp.
+        step, noise = _lacking(problem, mean)
+        if (off := step.abs() > FLICKER * noise).any():
+            gain = torch.ones_like(step)
+            for _ in range(2):
+                gain = gain * (1 + off * step)
+                mean, lasting, own = mended(gain)
+                step = _lacking(problem, mean)[0]
+            mean = mean * (1 + off * step)
+            found.flicker = off * noise.clamp_max(1)
+            own = own.hypot(found.flicker * mean)
         found.for_movie(problem, mean, lasting, own)
         return found
+
+
+def _lacking(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The share by which each frame has less light than its own data, and the std of that."""
+    signal = problem.signal(x)
+    if signal.shape[:-2] != x.shape[:1]:  # the data does not come frame by frame
+        return x.new_zeros(()), x.new_ones(())
+    score, information = problem.linearise(signal)
+    known = total(information * signal.square(), x) + 1
+    return (total(score * signal, x) / known).clamp(-0.95, 20), known.rsqrt()
 
 
 @functools.cache
