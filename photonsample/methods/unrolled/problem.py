@@ -106,6 +106,11 @@ class Problem:
         rest = flat.contiguous(), flat.new_tensor([linked]), whole, likelihood.blurred
         return cls(operator, linearise, folded(shift), *rest, near)
 
+    @property
+    def by_frame(self) -> bool:
+        """Whether each frame of a movie has data of its own, and so its own total."""
+        return self.timed and self.reach.shape[:-2] == self.flat.shape[:1]
+
     def lengthen(self, images: Tensor) -> None:
         """Give the updates of these images, which converge slowly, more iterations."""
         self.slow = self.slow | images.flatten()

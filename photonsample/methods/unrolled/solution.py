@@ -190,8 +190,7 @@ class Solution:
         information, level = problem.linearise(signal)[1], signal + problem.shift
         # If the data is evenly exposed, its own total gives the sum, and only its noise is left.
         back = problem.operator.adjoint(information * level)
-        apart = problem.timed and signal.shape[:-2] == back.shape[:1]  # each frame has its total
-        sums = partial(total, like=back) if apart else problem.total
+        sums = partial(total, like=back) if problem.by_frame else problem.total
         seen = sums(back * self.mean)
         share = (sums(weights * self.mean) / seen).where(seen > 0, 0)  # a frame may be dropped
         noise = sums(information * level.square()) + len(light) / len(share)

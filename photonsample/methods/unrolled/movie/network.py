@@ -39,20 +39,20 @@ class MovieNetwork(nn.Module):
         found = loop(lending.restated(problem, pools.pop()))
         problems = problem, lending.restated(problem, pools.pop()), found.problem
 
-        def mended(gain: Tensor | float) -> Sequence[Tensor]:
-            evidence = Evidence.of(found.mean * gain, found.std * gain, *problems)
+        def mended(pooled: Tensor, std: Tensor) -> Sequence[Tensor]:
+            evidence = Evidence.of(pooled, std, *problems)
             return piecewise(
                 lambda at: self.mender(Evidence(*(one[at] for one in evidence))), found.mean
             )
 
-        mean, lasting, own = mended(1.0)
+        mean, lasting, own = mended(found.mean, found.std)
         # The mender gives flashes back, but not a change in all of a frame, as of a lamp.
         step, noise = _lacking(problem, mean)
         if (off := step.abs() > FLICKER * noise).any():
             gain = torch.ones_like(step)
             for _ in range(2):
                 gain = gain * (1 + off * step)
-                mean, lasting, own = mended(gain)
+                mean, lasting, own = mended(found.mean * gain, found.std * gain)
                 step = _lacking(problem, mean)[0]
             mean = mean * (1 + off * step)
             found.flicker = off * noise.clamp_max(1)
@@ -63,9 +63,9 @@ class MovieNetwork(nn.Module):
 
 def _lacking(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The share by which each frame has less light than its own data, and the std of that."""
-    signal = problem.signal(x)
-    if signal.shape[:-2] != x.shape[:1]:  # the data does not come frame by frame
+    if not problem.by_frame:
         return x.new_zeros(()), x.new_ones(())
+    signal = problem.signal(x)
     score, information = problem.linearise(signal)
     known = total(information * signal.square(), x) + 1
     return (total(score * signal, x) / known).clamp(-0.95, 20), known.rsqrt()
