@@ -60,7 +60,7 @@ def main() -> None:
     if args.movie:  # small networks, whose first and last layers have far to go
         optimizer = Optimizer(network, pace=0.6)
     else:
-        optimizer = Optimizer(network, progress.mix_precision(network))
+        optimizer = Optimizer(network, progress.mix_precision(network), pace=0.25)
     try:
         recipe = json.dumps(vars(args) | {"out": None, "device": None}, default=str)
         run = progress.Progress(network, optimizer, args.out / "learned.safetensors", recipe)

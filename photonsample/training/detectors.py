@@ -31,7 +31,7 @@ class Example:
         x, truth, problem = state.x, self.truth, self.problem
         loss = losses.mean_loss(x, truth, belief.view.exposure, problem.blurred)
         if done >= 0.5:
-            loss = loss + 0.6 * losses.interval_loss(x, belief.std(x), truth)
+            loss = loss + losses.interval_loss(x, belief.std(x), truth)
         return loss + losses.sample_loss(problem, belief, x, truth) if done >= 1 else loss
 
 
@@ -101,7 +101,7 @@ def _counted(
     if kind < 0.14:
         glow = _glow(rng, signal.shape, max(0, rng.uniform(-0.7, 0.7)))
         background = spread(rng, 0.03, 10) * level * glow
-    elif kind > 0.92:  # so bright that the noise is Gaussian, and hides a pixel or just shows it
+    elif kind > 0.89:  # so bright that the noise is Gaussian, and hides a pixel or just shows it
         glow = _glow(rng, signal.shape, max(0, rng.uniform(-0.7, 0.3)))
         background = min(max((level / spread(rng, 0.08, 5)) ** 2, 3 * level), 3e6) * glow
     if not 0.1 < kind < 0.47 or level < 0.2:

@@ -47,7 +47,7 @@ def _flashes(rng: Generator, x: np.ndarray) -> np.ndarray:
             -0.5 * np.hypot(*offsets * spread(rng, 0.7, 1.4, 2)[:, None, None]) ** 2 / radius**2
         )
         spot = spot * (x[start] / x[start].mean() if rng.random() < 0.2 else 1) + 1e-9
-        stds, height = spread(rng, 5, 16), 1.0
+        stds, height = spread(rng, 5, 16 if rng.random() < 0.92 else 1000), 1.0
         for _ in range(6):
             height = stds / np.sqrt((spot**2 / (x[start] + height * spot)).sum())
         course = np.exp(-np.arange(frames - start) / (fading + 0.05))

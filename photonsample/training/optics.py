@@ -93,7 +93,7 @@ class Projections(Operator):
         places = rows * np.cos(angles) + columns * np.sin(angles)
         bins = np.arange(-0.7 * side, 0.7 * side)[:, None]
         matrix = (1 - np.abs(places[:, None] - bins)).clip(0).reshape(-1, side**2) / len(angles)
-        if rng.random() < 0.12:
+        if rng.random() < 0.25:
             matrix = rng.random((int(spread(rng, 0.2, 1) * side**2), side**2), np.float32)
             matrix = matrix * (matrix > 1 - spread(rng, 0.02, 1))
             matrix /= matrix.sum(0).mean()
@@ -161,12 +161,12 @@ def _kernel(rng: Generator, shape: Sequence[int], widths: np.ndarray) -> np.ndar
 def _coded(rng: Generator, shape: Sequence[int]) -> np.ndarray:
     """A kernel with no core: a coded mask, a ring, or a few scattered spots."""
     places = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
-    reach = spread(rng, 3, shape[0] / 2)
-    if rng.random() < 0.35:
+    reach = rng.uniform(3, shape[0] / 2)
+    if rng.random() < 0.2:
         radius = np.linalg.norm(places @ rotation(rng, 2) * [1, rng.uniform(1, 1.3)], axis=-1)
         kernel = np.exp(-(((radius - min(reach, 10)) / spread(rng, 0.6, 2)) ** 2).clip(0, 30))
     else:
-        kernel = 1.0 * (rng.random(shape) < min(spread(rng, 0.03, 1.5), 0.5))
+        kernel = 1.0 * (rng.random(shape) < min(spread(rng, 0.05, 3), 0.5))
         kernel[0, 0] = 1
         kernel *= np.abs(places).max(-1) <= reach
         kernel = ndimage.gaussian_filter(kernel, max(rng.uniform(-1, 1), 0), mode="wrap")
@@ -199,7 +199,7 @@ def blur(
 ) -> Operator:
     """For `size` patches, with PSFs whose stds lie in a range."""
     widths = [_widths(rng, len(shape), *stds) for _ in range(size)]
-    if len(shape) == 2 and (kind := rng.random()) < 0.17:
+    if len(shape) == 2 and (kind := rng.random()) < 0.2:
         sharp = _gaussians(rng, [_widths(rng, 2, 0.3, 1.2) for _ in widths], shape, device)
         wide = _gaussians(rng, widths, shape, device)
         if kind < 0.04:
@@ -215,9 +215,9 @@ def blur(
 
 def unusual(rng: Generator, size: int, shape: Sequence[int], device: torch.device) -> Operator:
     """Projections, coded apertures, or coarse detector pixels. The sides are multiples of 24."""
-    if (kind := rng.random()) < 0.38:
+    if (kind := rng.random()) < 0.42:
         return Projections(rng, shape[0], device)
-    if kind < 0.72:
+    if kind < 0.8:
         return Periodic(_tensor([_coded(rng, shape) for _ in range(size)], device))
     widths = [np.full(2, max(rng.uniform(-2, 2), 0.05)) for _ in range(size)]
     return _gaussians(rng, widths, shape, device, binning=rng.choice([2, 3, 4, 4, 6, 8]))
