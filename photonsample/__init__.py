@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     )
     from .report import Regions, evaluate, plot_analysis, plot_summary
     from .samplers import MYULA, MYUULA, PMALA, SKROCK, SPA, Kinetic, Mirror, Sampler
+    from .stats.sources import find_sources
     from .training.adapt import adapt
 
 # Names load on first use, so that the command line can answer --help without importing PyTorch.
@@ -78,6 +79,7 @@ _MODULES = {
     "inference.result": ["Result"],
     "samplers": ["MYULA", "MYUULA", "PMALA", "SKROCK", "SPA", "Kinetic", "Mirror", "Sampler"],
     "methods.pilots": ["compare"],
+    "stats.sources": ["find_sources"],
     "training.adapt": ["adapt"],
 }
 __all__ = sorted(name for names in _MODULES.values() for name in names)

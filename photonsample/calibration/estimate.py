@@ -6,7 +6,7 @@ import numpy as np
 
 from ..support import checks
 from ..support.checks import Array
-from . import bottom
+from . import bottom, repeats
 from .dark import from_dark
 from .missing import rounding
 from .noise import Noise
@@ -31,6 +31,13 @@ def calibrate(
     data = checks.as_tensor(readings, "readings").cpu().numpy()
     gain, offset, read_noise = checked(np.isfinite(data), gain, offset, read_noise, excess)
     notes: list[str] = []
+    measured, errors = read_noise is None and dark is None, [0.0, 0.0]
+    if (
+        data.ndim == 3
+        and (copied := repeats.copies(data)).any()
+        and all(np.ndim(one) < 3 for one in (gain, offset, read_noise))
+    ):
+        data = data[~copied]
     dark_noise: Any = None
     if dark is not None:
         level, dark_noise = from_dark(checks.as_tensor(dark, "dark").cpu().numpy(), data.shape)
@@ -66,6 +73,7 @@ def calibrate(
             None if dark_noise is None else float(np.mean(dark_noise**2)),
         )
         scale, lowest = found.slope / excess, lowest if found.may_be_cut else None
+        errors = [found.gain_error * (gain is None), found.offset_error * size * (offset is None)]
         gain = scale if gain is None else gain
         offset = found.offset * size if offset is None else offset
         if read_noise is None:
@@ -76,9 +84,9 @@ def calibrate(
         hidden = bottom.hidden(lowest - rounding(data) / 2, level, size * rms * share**0.5)
         lowest = lowest if hidden > bottom.MATTERS / 2 * size else None
     correlation = noise.correlation if noise else (0.0,) * data.ndim
-    return Calibration(
-        gain, offset, read_noise, float(excess), notes, doubts, correlation, share, lowest
-    )
+    values = gain, offset, read_noise, float(excess), notes, doubts, correlation, share, lowest
+    record = Calibration(*values, *errors)
+    return repeats.with_noisy_pixels(record, data) if measured else record
 
 
 def checked(seen: np.ndarray, gain: Any, offset: Any, read_noise: Any, excess: float) -> list[Any]:

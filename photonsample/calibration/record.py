@@ -13,7 +13,8 @@ class Calibration:
     `notes` says what was estimated and what was assumed, and `warnings` why to doubt it.
     `correlation` is that of the noise in neighbouring pixels, along each axis. The gain and the
     read noise describe sums over many pixels, and `share` is one pixel's variance beside that.
-    Readings are cut off at `bottom`, unless it is None.
+    Readings are cut off at `bottom`, unless it is None. `gain_error` is the gain's relative std,
+    and `offset_error` the offset's own.
     """
 
     gain: Any
@@ -25,12 +26,16 @@ class Calibration:
     correlation: tuple[float, ...] = ()
     share: float = 1.0
     bottom: float | None = None
+    gain_error: float = 0.0
+    offset_error: float = 0.0
 
     def summary(self) -> dict[str, Any]:
         """As plain values. A map is given by its mean, and is named under "maps"."""
         values = {"gain": self.gain, "offset": self.offset, "read_noise": self.read_noise}
         return {name: float(np.nanmean(value)) for name, value in values.items()} | {
             "excess": self.excess,
+            "gain_error": self.gain_error,
+            "offset_error": self.offset_error,
             "correlation": list(self.correlation),
             "bottom": self.bottom,
             "maps": [name for name, value in values.items() if np.ndim(value)],

@@ -7,7 +7,7 @@ the noise, can divide its intercept between the offset and r.
 
 import numpy as np
 
-from . import bottom, skew
+from . import bottom, peak, skew
 from .line import Line
 from .noise import Noise
 
@@ -15,6 +15,7 @@ VAGUE = 0.15  # a slope whose relative error is larger says too little
 SHAKY = 0.05
 PATCHY = 1.25  # a line's scatter beyond this is the scene's doing
 BARELY = 0.2  # the least growth of the variance, from dark to bright, that can be told from a curve
+SYSTEMATIC = 0.04  # the RMS error of a gain beyond its line's own, on training images
 TOKEN = 0.05  # of the variance, which is put down to photons if none is seen to be
 
 
@@ -24,6 +25,8 @@ class Transfer:
     slope: float
     offset: float
     variance: float
+    gain_error = SYSTEMATIC  # relative
+    offset_error = 0.0
 
     def __init__(self, noise: Noise, excess: float, notes: list[str], doubts: list[str]) -> None:
         self.noise, self.points, self.excess = noise, noise.points, excess
@@ -44,15 +47,30 @@ class Transfer:
         if zero is None and not floor and not read:
             zero = next((one for one in self.noise.constants if self._is_dark(line, one)), None)
             floor = floor if zero is None else 0.0
+        if zero is None and floor is None and (dark := peak.find(self.noise, line)):
+            self.notes.append("The offset is where the readings with no photon peak.")
+            zero, floor, self.offset_error = dark
         if not gained:
             line = self._with_gain(line, zero, read, floor)
         self.slope = line.slope
         floor = floor if read is None else read * (line.slope / self.excess) ** 2
         if zero is None:
-            zero = self._from_skew(line) if floor is None else (floor - line.intercept) / line.slope
+            zero = self._from_skew(line) if floor is None else self._from_noise(line, floor, gained)
             zero = min(zero, self._darkest(line))
         self.offset = zero
         self.variance = max(line.slope * zero + line.intercept, self.noise.step**2 / 12)
+
+    def _within(self, low: float, high: float) -> str:
+        """Take this range for the gain, as two stds on each side, and put it in words."""
+        self.gain_error = float(np.log(high / max(low, 0.1 * high)) / 4)
+        return f"between {low:.3g} and {high:.3g}"
+
+    def _from_noise(self, line: Line, floor: float, gained: bool) -> float:
+        """The offset, where the line falls to the read noise's variance."""
+        zero, dark = (floor - line.intercept) / line.slope, np.quantile(self.points.level, 0.1)
+        slanted = (dark - zero) * (0 if gained else self.gain_error)
+        self.offset_error = float(np.hypot(line.doubt(float(dark)) / line.slope, slanted))
+        return zero
 
     def _behind_cut(self, line: Line, known: bottom.Cut) -> bool:
         noise, share = self.noise, self.noise.share
@@ -68,12 +86,13 @@ class Transfer:
                 cut.offset,
                 cut.variance / share,
             )
+            self.offset_error = bottom.MATTERS * self.slope
             self.notes.append("The histograms of the dark parts gave what lies below the bottom.")
             if clear is None and np.isnan(known.slope):  # uneven patches can only add to it
                 gain = self.slope / self.excess
                 self.doubts.append(
                     "Hardly any part of the scene stays clear of the bottom of the range, so the "
-                    f"gain is only known to lie between {gain / 2.5:.3g} and {1.3 * gain:.3g}. "
+                    f"gain is only known to lie {self._within(gain / 2.5, 1.3 * gain)}. "
                     "Give it if you can."
                 )
         self.may_be_cut = cut is not None
@@ -104,13 +123,13 @@ class Transfer:
         textured = curved.error < VAGUE and 0 < curved.slope < (0.9 - curved.error) * line.slope
         best = curved if textured else line
         scatter = line.scatter * self.noise.share**0.1  # filtered noise has fewer free values
+        self.gain_error = float(np.hypot(best.error, SYSTEMATIC))
         if textured or scatter > PATCHY:
             self._doubt_texture(best, line, scatter)
         elif line.error > SHAKY:
             low, high = (line.slope / self.excess * np.exp(k * line.error) for k in (-3, 3))
             self.doubts.append(
-                f"The gain is only known to lie between {low:.3g} and {high:.3g}. Give it if you "
-                "can."
+                f"The gain is only known to lie {self._within(low, high)}. Give it if you can."
             )
         self.notes.append(
             f"The gain comes from how the noise grows with light (± {best.error:.1%})."
@@ -122,7 +141,7 @@ class Transfer:
         low = 0.7 * best.slope / self.excess * np.exp(-4 * max(scatter - 1, 0))
         self.doubts.append(
             "The scene has detail as fine as a pixel, which passes for noise, so the gain is only "
-            f"known to lie between {low:.3g} and {1.3 * straight.slope / self.excess:.3g}. Give "
+            f"known to lie {self._within(low, 1.3 * straight.slope / self.excess)}. Give "
             "the gain, or calibrate on repeats."
         )
 
@@ -151,9 +170,16 @@ class Transfer:
             low, high = found.slope(self.excess, -3) / self.excess, steepest / self.excess
             self.doubts.append(
                 "The readings are even in brightness, so the gain comes from the noise's skew. "
-                f"It lies between {low / 2:.3g} and {high:.3g}. Give the gain, or dark frames."
+                f"It lies {self._within(low / 2, high)}. Give the gain, or dark frames."
             )
             return self.points.fit(found.slope(self.excess))
+        if line.error < 0.7 and not self._is_flat(line):  # as where only small stars are bright
+            low, high = (line.slope / self.excess * np.exp(k * line.error) for k in (-2, 2))
+            self.doubts.append(
+                "Few smooth parts are brighter than the rest, so the gain is only known to lie "
+                f"{self._within(low, high)}. Give it if you can."
+            )
+            return line
         chance = even.intercept * patches.averaging
         if np.var(patches.mean) < chance * (1.1 + 30 / (len(patches.mean) * patches.pixels) ** 0.5):
             raise ValueError(
@@ -184,14 +210,23 @@ class Transfer:
         light = np.clip(found.third / per_unit, 0, found.variance / line.slope)
         doubt = (found.error / per_unit + 0.1 * light) * self.excess / line.slope + 0.01
         if found.error / per_unit > found.level - self._darkest(line) + found.variance**0.5:
-            self.notes.append(
-                "The darkest parts were taken to hold no light. Dark frames would tell."
-            )
             dark = np.quantile(self.points.level, 0.01)
+            self.offset_error = float(
+                np.hypot(light, min(found.error / per_unit, found.variance / line.slope / 2))
+            )
+            text = "The darkest parts were taken to hold no light."
+            if light - found.error / per_unit > 0.2 * (self.points.level.mean() - dark):
+                photons = light * self.excess / line.slope
+                self.doubts.append(
+                    f"{text} The skew of their noise suggests about {photons:.2g} photons a pixel "
+                    "more. Give the offset, or dark frames."
+                )
+            self.notes.append(f"{text} Dark frames would tell.")
             return float(max(dark - found.variance**0.5 / 4, -line.intercept / line.slope))
+        self.offset_error = float(doubt * line.slope / self.excess)
         self.notes.append(
-            "One frame can barely tell the offset from read noise. The skew of the darkest "
-            f"parts decided, to about ± {doubt:.1g} photons a pixel, which the error bars leave "
-            "out. Dark frames would settle it."
+            "Readings can barely tell the offset from read noise. The skew of the darkest "
+            f"parts decided, to about ± {doubt:.1g} photons a pixel, which is in the error bars "
+            "of fluxes. Dark frames would settle it."
         )
         return float(found.level - light)

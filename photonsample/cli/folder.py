@@ -14,7 +14,9 @@ from .. import io
 
 FIXED = ("result.npz", "summary.json", "summary.png")
 IMAGES = ("mean", "std")
-ON_REQUEST = re.compile(r"regions\.csv|traces\.png|preview\.gif|(low|high|probability)\.[.\w]+")
+ON_REQUEST = re.compile(
+    r"regions\.csv|sources\.(csv|reg)|traces\.png|preview\.gif|(low|high|probability)\.[.\w]+"
+)
 
 
 def existing(folder: Path, also: Sequence[str] = ()) -> list[Path]:

@@ -184,6 +184,8 @@ def _optics_flags(add: Callable[..., object]) -> None:
     )
     add("--psf-grid", metavar="ROWS,COLUMNS", help="--psf holds so many, from corner to corner")
     add("--recentre", action="store_true", help="move the PSF's core to its centre")
+    add("--psf-wings", action="store_true", help="continue a PSF whose wings are cut off")
+    add("--psf-error", type=float, metavar="F", help="the std of the PSF's width, as a share of it")
     add("--psf-as-is", action="store_true", help="only normalise the PSF, and do not clean it")
     add(
         "--boundary",
@@ -196,6 +198,7 @@ def _optics_flags(add: Callable[..., object]) -> None:
         metavar="X|FILE",
         help="expected photons at each pixel that are not from the image (per trial; per frame)",
     )
+    add("--background-error", type=float, metavar="F", help="its std, as a share of it")
     add(
         "--exposure",
         metavar="X|FILE",
@@ -214,6 +217,14 @@ def _optics_flags(add: Callable[..., object]) -> None:
 
 def _answer_flags(add: Callable[..., object]) -> None:
     add("--regions", metavar="FILE", help="labels, or a DS9 or CIAO file: writes regions.csv")
+    add(
+        "--sources",
+        type=float,
+        nargs="?",
+        const=5.0,
+        metavar="STDS",
+        help="list the point sources above STDS (default: 5), in sources.csv and sources.reg",
+    )
     add("--above", type=float, metavar="LEVEL", help="write the probability of exceeding LEVEL")
     add("--interval", type=float, metavar="0.9", help="write each pixel's interval, low and high")
 

@@ -18,7 +18,7 @@ import photonsample as ps
 
 from ..instrument import Observation
 from ..io import sky
-from . import folder, inputs, outputs, say
+from . import folder, inputs, outputs, say, sources
 
 if TYPE_CHECKING:
     import torch
@@ -58,6 +58,8 @@ def report(result: "Result", seconds: float, place: Path) -> None:
     if result.converged and found.get("restless_pixels"):
         where = tuple(found["most_restless"])
         say(f"{found['restless_pixels']} pixel(s) had not settled, the worst at {where}")
+    for name, one in result.unknowns.items():
+        say(f"{name}: {one.mean:.3g} ± {one.std:.2g}, which is in the error bars")
     say(f"Wrote the mean, std, summary.png and result.npz to {place}")
 
 
@@ -90,6 +92,7 @@ def _requested(args: Namespace) -> list[str]:
         "high": args.interval,
         "probability": args.above,
         TABLE: args.regions,
+        **dict.fromkeys(sources.NAMES, args.sources),
         TRACES: args.regions if args.stack == "movie" else None,
         PREVIEW: args.stack if args.stack == "movie" else None,
     }
@@ -124,6 +127,8 @@ def run(args: Namespace) -> None:
         regions = None if args.regions is None else ps.Regions(args.regions, given.source)
         if regions:
             regions.members(given.shape)
+        if args.sources is not None:
+            sources.check(given, args.sources)
     notes = list(dict.fromkeys(str(n.message) for n in caught if n.category is UserWarning))
     prior, spacing = _prior(args, given.spacing)
     from ..inference.tiles import Scene
@@ -138,7 +143,7 @@ def run(args: Namespace) -> None:
             given.likelihood.scratch = args.out
         begun = time.monotonic()
         result = ps.reconstruct(
-            given.likelihood,
+            given.model if given.unknown else given.likelihood,
             prior,
             args.sampler,
             args.gradients,
@@ -154,11 +159,17 @@ def run(args: Namespace) -> None:
             tile=args.tile,
             checkpoint=args.checkpoint,
             checkpoint_every=args.checkpoint_every,
+            unknown=given.unknown,
         )
     seconds = time.monotonic() - begun
+    if found := {name: float(one.mean) for name, one in result.unknowns.items()}:
+        with warnings.catch_warnings(action="ignore"):
+            given = replace(given, likelihood=given.model(**found))
     if result._writes:
         figure = partial(_figure, result, given, regions, args)
         further = _further(result, given, regions)
+        if args.sources is not None:
+            further |= sources.writers(given, args.sources)
         files = outputs.Outputs(like, figure, _images(result, given, args), further)
         settings = inputs.settings(args) | {"device": str(device), "notes": notes}
         outputs.write(args.out, result, files, settings, check)

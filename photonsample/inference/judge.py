@@ -16,6 +16,7 @@ from ..stats import fit, photometry
 from ..support import memory
 from ..support.records import to_tree
 from .result import Result
+from .spreading import with_calibration
 
 EXACT = {"error": 0, "ess": torch.inf, "rhat": 1}  # for a method with no Monte Carlo error
 
@@ -42,7 +43,7 @@ def judge(start: Start, found: Answer, settings: Settings, runner: Runner) -> li
             notes.append(fit.advice(check))
         own: dict[str, Tensor] = {name: values[at] for name, values in maps.items()}
         traces = {name: found.traces[name][:, :, *at] for name in sums}
-        return Result(
+        result = Result(
             **own,
             residual=data.residual(data.rate(mean)),
             axes=data.space.axes,
@@ -69,10 +70,11 @@ def judge(start: Start, found: Answer, settings: Settings, runner: Runner) -> li
             samples=None if found.samples is None else found.samples[:, *at],
             analysis=found.analysis,
             photometry={
-                name: photometry.measure(data, mean, last, regions)
+                name: photometry.measure(data, mean, own["std"], last, regions)
                 for name, regions in settings.extras.regions.items()
             },
         )
+        return result if settings.tile else with_calibration(result, data, settings.extras.track)
 
     places = np.ndindex(whole.shape[: whole.apart])
     return list(map(judged, places, images, found.verdicts, checks))

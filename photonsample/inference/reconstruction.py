@@ -2,7 +2,9 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, cast
 
 import torch
 
@@ -18,6 +20,7 @@ from ..samplers import Sampler
 from ..support import modes
 from ..support.archive import FilePath, Tree
 from ..support.checks import Array
+from . import unknowns
 from .data import Data
 from .request import Request
 from .result import Result, names_in
@@ -26,7 +29,7 @@ from .tiles import Scene
 
 @modes.plain()
 def reconstruct(
-    likelihood: Likelihood | Sequence[Likelihood] | Scene,
+    likelihood: Likelihood | Sequence[Likelihood] | Scene | Callable[..., Any],
     prior: str | Prior = "auto",
     sampler: str | Sampler = "auto",
     gradients: int | None = None,
@@ -48,12 +51,14 @@ def reconstruct(
     checkpoint_every: float = 60.0,
     distributed: bool = True,
     tile: int | None = None,
+    unknown: Mapping[str, tuple[float, float]] | None = None,
 ) -> Result:
     """Sample the posterior of the image, and return its mean, error bars and diagnostics.
 
     Args:
         likelihood: The data and its model, such as `Poisson`, `Camera` or a `Joint` of several.
-            Its `axes` say whether it has a batch, channels or time.
+            Its `axes` say whether it has a batch, channels or time. With `unknown`, a function
+            that takes those names and returns the likelihood.
         prior: A name or a `Prior`. "auto" and "auto-tv" pick one for the data.
         sampler: A name or a sampler. "auto" is "kinetic", or one of the learned prior's own.
         gradients: The budget, with pilot runs, warm-up and all chains included; for a batch,
@@ -78,6 +83,8 @@ def reconstruct(
         checkpoint_every: Seconds between saves.
         distributed: Under `torchrun`, share the chains or frames among the processes.
         tile: Run in overlapping tiles of this side. None does so only if the job does not fit.
+        unknown: A guess and a spread (one std) for each parameter of the instrument that is only
+            roughly known. The data narrows them, and the rest goes into the error bars.
     """
     request = Request(
         prior, sampler, gradients, chains, spacing, track, samples, start, analyse, truth, tile
@@ -88,13 +95,22 @@ def reconstruct(
         Rules.of(saved.content if saved else {}),
         getattr(prior, "spacing", spacing) is None,
     )
-    data = request.tiled(Data.of(likelihood, frames, movie, device, rules, flat), ranks, saved)
-    data, settings = request.settings(data, ranks, saved)
-    options = {"seed": seed, "frames": frames, "compile": compile}
+    guesses, model = unknowns.checked(likelihood, unknown), cast(Any, likelihood)
+
+    def read(values: unknowns.Values) -> Data:
+        given = model(**values) if values else likelihood
+        return request.tiled(Data.of(given, frames, movie, device, rules, flat), ranks, saved)
+
+    settle = partial(request.settings, ranks=ranks, saved=saved)
+    data, settings = settle(read({name: pair[0] for name, pair in guesses.items()}))
+    options = {"seed": seed, "frames": frames, "compile": compile, "unknown": guesses}
     with _claimed(data, settings, options, ranks, saved):
         runner = Runner(seed, data.device, ranks, progress, compile, saved)
         with runner.running():
-            result = data.solve(settings, runner)
+            if guesses:
+                result = unknowns.solve(read, settle, guesses, runner)
+            else:
+                result = data.solve(settings, runner)
     if start is not None and "unrolled" in names_in(result.method):
         result.warnings.append("The unrolled network has no use for start, which changed nothing.")
     return _announced(result, data, ranks)

@@ -93,6 +93,12 @@ class Result:
             draws = evaluate(quantity, self.samples)[None]
         return Estimate.of(draws, checked_level(level))
 
+    @property
+    def unknowns(self) -> dict[str, Estimate]:
+        """The posterior of each of `reconstruct`'s unknowns, with its 90% interval."""
+        found = self.details.get("unknowns", {})
+        return {name: Estimate.normal(one["mean"], one["std"]) for name, one in found.items()}
+
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write a .npz file of plain arrays, atomically. Under `torchrun`, only rank 0 writes."""
         if not self._writes:

@@ -16,10 +16,13 @@ from ..methods.settings import Settings
 from ..posterior import Posterior
 from ..run.runner import Runner
 from ..space import Space
+from ..stats import fit, misfit
 from ..stats.trace import thin
+from ..support.records import from_tree
 from .joining import nested
 from .judge import judge
 from .result import Result
+from .spreading import with_calibration
 
 SAMPLES = 128  # of channels that ran apart, for a function of all of them
 
@@ -46,7 +49,31 @@ def _one(likelihood: Likelihood, settings: Settings, runner: Runner) -> Result:
     settings = pacing.with_step(settings, pacing.find_step(likelihood, settings, runner))
     start, answer = choose(likelihood, settings, runner)
     method = method_for(start.posterior.prior, settings.asked)
-    return judge(start, answer or method.run(start, settings, runner), settings, runner)[0]
+    result = judge(start, answer or method.run(start, settings, runner), settings, runner)[0]
+    if not (share := _misfit(likelihood, result, settings)):
+        return result
+    prior = next(one for one in settings.priors if one.name == result.prior)
+    start, on = Start(Posterior(misfit.as_noise(likelihood, share), prior)), runner.within("again")
+    calm = judge(start, method.run(start, settings, on), replace(settings, tile=True), on)[0]
+    calm = replace(
+        calm,
+        residual=likelihood.residual(likelihood.rate(calm.mean)),
+        gradients=result.gradients + calm.gradients,
+        warnings=[*calm.warnings[: not calm.converged], fit.advice(_fit(result), share)],
+        details=calm.details | likelihood.about() | {"fit": result.details["fit"], "misfit": share},
+    )
+    return calm if settings.tile else with_calibration(calm, likelihood, settings.extras.track)
+
+
+def _fit(result: Result) -> fit.Fit:
+    return from_tree(fit.Fit, result.details["fit"])
+
+
+def _misfit(likelihood: Likelihood, result: Result, settings: Settings) -> float:
+    """The share of the light that is to count as noise in a second run, if the budget allows."""
+    if settings.gradients is not None or _fit(result).cause not in fit.OPTICS:
+        return 0.0
+    return misfit.share_of(likelihood, result.mean)
 
 
 def _together(likelihood: Likelihood, settings: Settings, runner: Runner) -> list[Result]:
@@ -56,10 +83,17 @@ def _together(likelihood: Likelihood, settings: Settings, runner: Runner) -> lis
     planes, count = judge(start, answer, settings, runner), space.size("b")
     channels = Space(space.shape[: likelihood.apart], space.axes[: likelihood.apart]).without("b")
     size, results = math.prod(channels.shape), []
-    images = likelihood.images() if len(settings.priors) > 1 and likelihood.blurred else []
+    images = likelihood.images() if likelihood.blurred else []
+
+    def needs_more(image: Likelihood, result: Result) -> bool:
+        points = len(settings.priors) > 1 and has_points(image, result.mean)
+        return points or (
+            answer.method == "unrolled" and not image.apart and _misfit(image, result, settings) > 0
+        )
+
     for k in range(max(count, 1)):
         own = slice(k * size, (k + 1) * size)
-        if any(map(has_points, images[own], (one.mean for one in planes[own]))):
+        if any(map(needs_more, images[own], planes[own])):
             item, alone = likelihood.cut((k,)) if count else likelihood, runner.within(f"image {k}")
             results.append(
                 (_by_channel if item.apart else _one)(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 ROUND_OFF = 1e-6  # of the peak
+WINGS = 4  # times its own reach, by which a PSF is continued
 SIGNIFICANT = 4.0  # stds of the noise
 
 
@@ -133,3 +134,23 @@ def regridded(psf: np.ndarray, pixel: Sequence[float], shift: Sequence[float]) -
         sums = np.insert(psf.cumsum(axis), 0, 0, axis)
         psf = np.diff(interpolate.CubicSpline(edges, sums, axis)(wanted), axis=axis)
     return np.where(psf > 1e-12 * psf.max(), psf, 0)
+
+
+def with_wings(psf: np.ndarray) -> np.ndarray:
+    """Continued past its rim by the power law of its outer part, if it is flat and has one."""
+    if psf.ndim != 2 or (reach := min((n - 1) // 2 for n in psf.shape)) < 4:
+        return psf
+    pad = min(WINGS * reach, max(128 - reach, reach))
+    whole, known = np.pad(psf, pad), np.pad(np.ones(psf.shape, bool), pad)
+    radius = np.hypot(
+        *(i - n // 2 for i, n in zip(np.indices(whole.shape), whole.shape, strict=True))
+    )
+    rings = [
+        (radius > low * reach) & (radius <= high * reach) for low, high in ((0.6, 0.8), (0.8, 1))
+    ]
+    (near, inner), (far, outer) = ((radius[ring].mean(), whole[ring].mean()) for ring in rings)
+    if not 0 < outer < min(inner, 0.05 * psf.max()) or (whole[rings[1]] > 0).mean() < 0.5:
+        return psf
+    power = max(np.log(inner / outer) / np.log(far / near), 2.0)
+    wings = outer * (far / radius.clip(1)) ** power * (radius <= reach + pad)
+    return np.where(known, whole, wings)

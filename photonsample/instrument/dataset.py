@@ -116,6 +116,14 @@ class Dataset:
             for name in readings.CAMERA_MAPS:
                 one.maps.setdefault(name, np.asarray(getattr(found, name)))
 
+    def with_background(self, scale: float) -> Self:
+        """So many times as high."""
+        images = [
+            replace(one, maps=one.maps | {"background": one.maps["background"] * scale})
+            for one in self.images
+        ]
+        return self if scale == 1 else replace(self, images=images)
+
     def likelihoods(self, optics: list["Operator | None"]) -> list["Likelihood"]:
         """One for each image, which has all its channels if the layout joins them."""
         from ..operators import Identity
@@ -156,9 +164,14 @@ class Dataset:
         if image.calibration is None:
             kind: Callable[..., Likelihood] = LIKELIHOODS[self.model]
             return kind(image.data, operator=operator, floor=self.setup.floor, **options)
-        camera = Camera(image.data, operator, calibration=image.calibration, **options)
+        frames = math.prod(self.layout.lengths(self.layout.summed))
+        own = {name: options.pop(name) for name in readings.CAMERA_MAPS}
+        known = replace(
+            image.calibration, **own, offset_error=image.calibration.offset_error * frames
+        )
+        camera = Camera(image.data, operator, calibration=known, **options)
         if self.layout.summed:  # a result records that of one frame
-            camera.calibration = image.calibration
+            camera.calibration = replace(image.calibration, offset_error=known.offset_error)
         return camera
 
 

@@ -27,7 +27,13 @@ def read_grid(setup: Setup, target: Target) -> Prepared:
             )
         source = replace(file, array=array.reshape(-1, *array.shape[-2:]), axes="CYX")
     given = source is not None and read_psfs(
-        source, target, rows * columns, setup.psf_pixel, setup.recentre, setup.psf_as_is
+        source,
+        target,
+        rows * columns,
+        setup.psf_pixel,
+        setup.recentre,
+        setup.psf_as_is,
+        setup.psf_wings,
     )
     if not given or len(given) != rows * columns:
         raise ValueError(f"--psf-grid needs {rows * columns} PSFs, from --psf.")

@@ -1,5 +1,6 @@
 """A file that is too large to reconstruct whole, read a window at a time."""
 
+import copy
 import hashlib
 import itertools
 import warnings
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from ..calibration import missing
+from ..calibration import missing, repeats
 from ..inference.tiles import Scene, Tiling
 from ..inference.tiles.layout import SAMPLE
 from ..likelihoods import Likelihood
@@ -17,7 +18,7 @@ from ..support.windows import Window, take
 from .alignment import align
 from .dataset import Dataset
 from .maps import NAMES, read_map
-from .observation import Observation, optics_of, prior_spacing, psfs_of, spacing_of
+from .observation import Observation, prior_spacing, psf_of_each, psfs_of, spacing_of, unknown_of
 from .psf import Target
 from .readings import CAMERA_MAPS
 from .setup import Setup
@@ -30,9 +31,9 @@ def observe_lazily(setup: Setup) -> Observation:
         raise ValueError("--upsample cannot be used in tiles.")
     scene = FileScene(setup)
     like = scene.layout.like(scene.source)
-    return Observation(
-        scene, like, scene.layout, scene.shape, prior_spacing(setup, scene.shape, scene.spacing)
-    )
+    spacing = prior_spacing(setup, scene.shape, scene.spacing)
+    unknown = unknown_of([setup], [psf for _, psfs in scene.instrument for psf in psfs])
+    return Observation(scene, like, scene.layout, scene.shape, spacing, scene.scaled, unknown)
 
 
 class FileScene(Scene):
@@ -57,24 +58,39 @@ class FileScene(Scene):
         uses = layout.channels()[1] if len(psfs) > 1 else [0] * count
         window, channels = Tiling(1, SAMPLE[len(shape)]).mosaic(self), layout.indices("C")
         self.known: list[dict[str, Any]] = [{}] * count
-        self.optics, found = [], {}
+        self.instrument, found = [], {}  # each image's calibration, and its PSF if it has one
         for index, key in enumerate(zip(channels, uses, strict=True)):
             if key not in found:
                 dataset = self._dataset(index, window)
                 dataset.calibrate()
-                blur = optics_of(dataset, psfs[key[1] : key[1] + 1], grid.places[0], None)[0]
-                found[key] = self._learnt(dataset), dataset.images[0].calibration, blur
+                own = psf_of_each(dataset, psfs[key[1] : key[1] + 1], grid.places[0])[:1]
+                found[key] = self._learnt(dataset), dataset.images[0].calibration, own
             self.known[index] = found[key][0]
-            self.optics.append(found[key][1:])
-        super().__init__(shape, count, [blur for _, blur in self.optics if blur is not None])
+            self.instrument.append(found[key][1:])
+        self._scale(1.0, 1.0)
         self.digest = self._scan()
+
+    def _scale(self, background: float, width: float) -> None:
+        if background < 0:
+            raise ValueError("A background cannot be negative.")
+        distinct = {id(psf): psf for _, psfs in self.instrument for psf in psfs}
+        blurs = {key: psf.scaled(width).blur(self.setup.boundary) for key, psf in distinct.items()}
+        self.background = background
+        self.blurs = [blurs[id(psfs[0])] if psfs else None for _, psfs in self.instrument]
+        super().__init__(self.shape, self.count, list(blurs.values()))
+
+    def scaled(self, background_scale: float = 1.0, psf_scale: float = 1.0) -> "FileScene":
+        """With another background, or a PSF of another width."""
+        twin = copy.copy(self)
+        twin._scale(background_scale, psf_scale)
+        return twin
 
     def _learnt(self, dataset: Dataset) -> dict[str, Any]:
         """The flags that would give what was found in this dataset."""
         image, known = dataset.images[0], dict[str, Any](model=dataset.model)
         for name in CAMERA_MAPS if image.calibration else ():
             if name not in self.maps and (self.dark is None or name == "gain"):
-                known[name] = getattr(image.calibration, name)
+                known[name] = float(np.median(getattr(image.calibration, name)))
         if np.isfinite(image.ceiling) and self.setup.saturation is None and self.setup.gain is None:
             known["saturation"] = image.ceiling
         return known
@@ -115,7 +131,7 @@ class FileScene(Scene):
         return hashed.hexdigest()[:32]
 
     def read(self, index: int, window: Window) -> Likelihood | None:
-        calibration, blur = self.optics[index]
+        calibration, blur = self.instrument[index][0], self.blurs[index]
         blur = blur and blur.cut(window, self.shape)
         with warnings.catch_warnings():  # the sample has said it all
             warnings.simplefilter("ignore")
@@ -123,7 +139,13 @@ class FileScene(Scene):
             if not dataset.images[0].seen.any():
                 return None
             dataset.calibrate(calibration)
-        image = dataset.images[0]
+        image = dataset.with_background(self.background).images[0]
+        if image.calibration and self.setup.read_noise is None and self.dark is None:
+            usable = np.where(image.seen, image.data, np.nan)
+            if not self.layout.summed:
+                image.maps["read_noise"] = np.asarray(
+                    repeats.with_noisy_pixels(image.calibration, usable).read_noise
+                )
         seen = image.seen * image.maps.get("exposure", 1) > 0
         if image.calibration and not self.layout.summed:  # it may lie within a filled border
             seen &= ~missing.find(np.where(seen, image.data, np.nan), False, image.calibration)

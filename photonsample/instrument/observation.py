@@ -1,9 +1,9 @@
 """Putting the data, its maps and its PSF together as a likelihood."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Observation:
     layout: Layout
     shape: tuple[int, ...]  # of one image
     spacing: Spacing
+    model: Callable[..., Any]  # the likelihood, given any of the `unknown`
+    unknown: dict[str, tuple[float, float]]
 
     @property
     def frames(self) -> bool:
@@ -85,15 +87,44 @@ def combine(datasets: Sequence[Dataset]) -> Observation:
 
     from ..likelihoods import Joint
 
-    columns = []
-    for dataset, own, place in zip(datasets, psfs, grid.places, strict=True):
+    for k, (dataset, place) in enumerate(zip(datasets, grid.places, strict=True)):
         dataset.calibrate()
-        columns.append(dataset.likelihoods(optics_of(dataset, own, place, grid.shape)))
-    series = [row[0] if len(row) == 1 else Joint(row) for row in zip(*columns, strict=True)]
+        psfs[k] = psf_of_each(dataset, psfs[k], place)
     layout = first.layout
-    likelihood = series if len(layout.apart) > layout.joined and not layout.whole else series[0]
+
+    def model(background_scale: float = 1.0, psf_scale: float = 1.0) -> Any:
+        columns = [
+            one.with_background(background_scale).likelihoods(
+                optics_of(one, own, place, grid.shape, psf_scale)
+            )
+            for one, own, place in zip(datasets, psfs, grid.places, strict=True)
+        ]
+        series = [row[0] if len(row) == 1 else Joint(row) for row in zip(*columns, strict=True)]
+        return series if len(layout.apart) > layout.joined and not layout.whole else series[0]
+
     spacing = prior_spacing(first.setup, grid.shape, spacing)
-    return Observation(likelihood, layout.like(grid.like), layout, grid.shape, spacing)
+    unknown = unknown_of(setups, [psf for own in psfs for psf in own])
+    return Observation(model(), layout.like(grid.like), layout, grid.shape, spacing, model, unknown)
+
+
+def unknown_of(setups: Sequence[Setup], psfs: Sequence[Prepared]) -> dict[str, tuple[float, float]]:
+    """Those that flags state, and the error of a width that was fitted."""
+    from ..inference.unknowns import Measured
+
+    found: dict[str, tuple[float, float]] = {}
+    errors = [np.divide(p.record["error"], p.record["sigma"]) for p in psfs if "error" in p.record]
+    if errors:
+        found["psf_scale"] = Measured(1.0, min(float(np.max(errors)), 0.5))
+    given = {"background": any(np.any(one.background != 0.0) for one in setups), "psf": psfs}
+    for name, there in given.items():
+        if (spread := getattr(setups[0], f"{name}_error")) is None:
+            continue
+        if not 0 < spread < math.inf:
+            raise ValueError(f"--{name}-error must be a positive share, such as 0.1, not {spread}.")
+        if not there:
+            raise ValueError(f"--{name}-error needs a --{name}.")
+        found[f"{name}_scale"] = 1.0, spread
+    return found
 
 
 def spacing_of(setup: Setup, grid: Grid) -> tuple[Spacing, str | None]:
@@ -134,19 +165,24 @@ def psfs_of(setup: Setup, layout: Layout, target: Target) -> list[Prepared]:
     if setup.psf_grid:
         return [read_grid(setup, target)]
     if setup.psf is None or _is_fitted(setup):
-        if setup.recentre or setup.psf_pixel is not None:
-            raise ValueError("--recentre and --psf-pixel are for a --psf that is a file.")
+        if setup.recentre or setup.psf_pixel is not None or setup.psf_wings:
+            raise ValueError(
+                "--recentre, --psf-wings and --psf-pixel are for a --psf that is a file."
+            )
         return []
     return read_psfs(
-        setup.psf, target, layout.channels()[0], setup.psf_pixel, setup.recentre, setup.psf_as_is
+        setup.psf,
+        target,
+        layout.channels()[0],
+        setup.psf_pixel,
+        setup.recentre,
+        setup.psf_as_is,
+        setup.psf_wings,
     )
 
 
-def optics_of(
-    dataset: Dataset, psfs: list[Prepared], place: Place, grid: tuple[int, ...] | None
-) -> list["Operator | None"]:
-    """For each image, what leads to the detector from a grid of this shape, or from its own."""
-    from ..operators import Resample
+def psf_of_each(dataset: Dataset, psfs: list[Prepared], place: Place) -> list[Prepared]:
+    """For each image, on the image's grid; or none. Those that are the same are one object."""
     from .width import fit_width
 
     setup, layout = dataset.setup, dataset.layout
@@ -162,11 +198,22 @@ def optics_of(
             )
     if place.corners is not None:
         chosen = {use: psf.turned(place.corners) for use, psf in chosen.items()}
-    blurs = {use: psf.blur(setup.boundary) for use, psf in chosen.items()}
+    return [chosen[use] for use in uses if chosen]
+
+
+def optics_of(
+    dataset: Dataset, psfs: list[Prepared], place: Place, grid: tuple[int, ...], scale: float
+) -> list["Operator | None"]:
+    """For each image, what leads to the detector from a grid of this shape."""
+    from ..operators import Resample
+
+    layout, uses = dataset.layout, list(map(id, psfs)) or [0] * len(dataset.images)
+    distinct = dict(zip(uses, psfs, strict=False))
+    blurs = {use: psf.scaled(scale).blur(dataset.setup.boundary) for use, psf in distinct.items()}
     detector: Operator
-    if grid is not None and place.corners is not None:
+    if place.corners is not None:
         detector = reprojection.detector(place.corners, grid)
-    elif grid is None or (layout.image_shape == grid and not place.offset.any()):
+    elif layout.image_shape == grid and not place.offset.any():
         return [blurs.get(use) for use in uses]
     else:
         detector = Resample(grid, layout.image_shape, place.pixel, place.offset)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ..operators import Blur
 
 NOTABLE_SHIFT = 0.25  # pixels
+NOTABLE_WINGS = 0.03  # of the light
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,19 @@ class Prepared:
             return self
         return Prepared(reprojection.turned(self.psf, corners), self.record)
 
+    def scaled(self, factor: float) -> "Prepared":
+        """So many times as wide."""
+        from .cleaning import regridded
+
+        if not factor > 0:
+            raise ValueError(f"A PSF's scale must be positive, not {factor}.")
+        sizes = [1.0, 1.0, factor, factor] if self.psf.ndim == 4 else [factor] * self.psf.ndim
+        if factor == 1:
+            return self
+        psf = regridded(self.psf, sizes, [0.0] * self.psf.ndim)
+        axes = (2, 3) if psf.ndim == 4 else None
+        return Prepared(psf / psf.sum(axes, keepdims=True), self.record)
+
     def blur(self, boundary: str) -> Any:
         """The operator. Four axes are a grid of PSFs."""
         from ..operators import Blur, VaryingBlur
@@ -64,13 +78,15 @@ def make_blur(
     *,
     pixel: float | Sequence[float] = 1.0,
     recentre: bool = False,
+    wings: bool = False,
     spacing: Sequence[float] | None = None,
 ) -> "Blur":
     """A `Blur` from a measured PSF, as an array or a file, or from a formula such as "airy:3".
 
     A pedestal and negative noise are removed, and the sum is set to 1. Each change is announced,
     and recorded in a result's `details["psf"]`. `pixel` is the size of the PSF's pixels in those
-    of the image. A PSF that is off centre is reported, and is moved only if `recentre`. `spacing`
+    of the image. A PSF that is off centre is reported, and is moved only if `recentre`. One whose
+    rim is still bright is reported, and is continued past it only if `wings`. `spacing`
     is the image's pixel size in µm, for formulas; with three values, they are 3-D.
     """
     source = os.fspath(psf) if isinstance(psf, os.PathLike) else psf
@@ -87,7 +103,7 @@ def make_blur(
     array = np.asarray(array.detach().cpu() if hasattr(array, "detach") else array, float)
     if len(sizes) not in (1, array.ndim):
         raise ValueError(f"pixel has {len(sizes)} values, but psf has {array.ndim} axes.")
-    return prepare(array, np.resize(sizes, array.ndim), recentre).blur(boundary)
+    return prepare(array, np.resize(sizes, array.ndim), recentre, wings=wings).blur(boundary)
 
 
 def formula(text: str, target: Target) -> Prepared:
@@ -99,7 +115,11 @@ def formula(text: str, target: Target) -> Prepared:
 
 
 def prepare(
-    psf: np.ndarray, pixel: Sequence[float] | np.ndarray, recentre: bool, as_is: bool = False
+    psf: np.ndarray,
+    pixel: Sequence[float] | np.ndarray,
+    recentre: bool,
+    as_is: bool = False,
+    wings: bool = False,
 ) -> Prepared:
     """Clean it, bring it to the image's pixels, and normalise it."""
     from . import cleaning
@@ -127,6 +147,21 @@ def prepare(
             f"The PSF is off centre by ({shown}) pixels, which moves the image the other way. "
             "If that is not meant, pass --recentre (in Python, recentre=True)."
         )
+    whole = psf if as_is and not wings else cleaning.with_wings(psf)
+    if wings and whole is psf:
+        changes.append(
+            "The PSF is not continued, which needs a flat one whose rim is still falling."
+        )
+    elif wings:
+        psf = whole
+        changes.append(
+            f"The PSF's wings are continued, and gain {1 - total / psf.sum():.1%} of its light."
+        )
+    elif (lost := 1 - total / whole.sum()) > NOTABLE_WINGS:
+        changes.append(
+            f"The PSF's wings are cut off. Up to {lost:.0%} of the light falls past its rim, and "
+            "would come out as a halo. To continue them, pass --psf-wings (in Python, wings=True)."
+        )
     if resized or recentre:
         psf = cleaning.regridded(psf, list(pixel), list(shift * recentre))
     if abs(total - 1) > 1e-5:
@@ -144,13 +179,14 @@ def read_psfs(
     pixel: float | None,
     recentre: bool,
     as_is: bool,
+    wings: bool = False,
 ) -> list[Prepared]:
     """One PSF, or one for each of `channels`: from a stack, or from names joined by "+"."""
     names = source.split("+") if isinstance(source, str) else []
     if len(names) > 1 and all(optics.is_formula(n) or io.split_key(n)[0].exists() for n in names):
         if len(names) != channels:
             raise ValueError(f"--psf names {len(names)} PSFs, for {channels} channel(s).")
-        return [read_psfs(name, target, 1, pixel, recentre, as_is)[0] for name in names]
+        return [read_psfs(name, target, 1, pixel, recentre, as_is, wings)[0] for name in names]
     if isinstance(source, str) and optics.is_formula(source):
         return [formula(source, target)]
     file = io.load(source) if isinstance(source, str) else source
@@ -184,4 +220,4 @@ def read_psfs(
                 f"The headers say that the PSF's pixels are {sizes[-1]:.3g} times the image's. "
                 "Give the true ratio as --psf-pixel."
             )
-    return [prepare(one, sizes, recentre, as_is) for one in arrays]
+    return [prepare(one, sizes, recentre, as_is, wings) for one in arrays]

@@ -36,9 +36,12 @@ class Setup:
     psf_pixel: float | None = None
     psf_grid: str | None = None
     psf_as_is: bool = False
+    psf_wings: bool = False
+    psf_error: float | None = None
     recentre: bool = False
     boundary: str = "reflect"
     background: Source = 0.0
+    background_error: float | None = None
     exposure: Source | None = None
     mask: Source | None = None
     floor: float | None = None

@@ -85,23 +85,24 @@ class Layout:
             joined and bool(apart),
         )
 
-    def _lengths(self, axes: list[int]) -> tuple[int, ...]:
+    def lengths(self, axes: list[int]) -> tuple[int, ...]:
+        """How many indices are used along each of these axes."""
         return tuple(len(self.picks[i]) if i in self.picks else self.shape[i] for i in axes)
 
     @property
     def image_shape(self) -> tuple[int, ...]:
         """That of one image or volume."""
-        return self._lengths(self.image)
+        return self.lengths(self.image)
 
     def indices(self, letter: str) -> list[int]:
         """For each image, its index in the file along this axis; 0 if there is no such axis."""
         if self.whole or not self.apart:
             return [0]
-        places = np.indices(self._lengths(self.apart)).reshape(len(self.apart), -1)
+        places = np.indices(self.lengths(self.apart)).reshape(len(self.apart), -1)
         for axis, row in zip(self.apart, places, strict=True):
             if self.axes[axis] == letter:
                 return [self.picks[axis][i] if axis in self.picks else int(i) for i in row]
-        return [0] * math.prod(self._lengths(self.apart))
+        return [0] * math.prod(self.lengths(self.apart))
 
     def channels(self) -> tuple[int, list[int]]:
         """How many PSFs there may be, and which each image would use."""
@@ -127,7 +128,7 @@ class Layout:
                 [slice(i, i + 1) for i in self.picks[axis]] if axis in self.picks else [slice(None)]
             )
         for axis, at in zip(
-            self.apart, np.unravel_index(index, self._lengths(self.apart) or 1), strict=False
+            self.apart, np.unravel_index(index, self.lengths(self.apart) or 1), strict=False
         ):
             first = self.picks[axis][at] if axis in self.picks else int(at)
             pieces[axis] = [slice(first, first + 1)]
@@ -135,7 +136,7 @@ class Layout:
 
     def restore(self, images: np.ndarray) -> np.ndarray:
         """From a result's array to the file's order of axes."""
-        images = images.reshape(*self._lengths(self.apart), *images.shape[-len(self.image) :])
+        images = images.reshape(*self.lengths(self.apart), *images.shape[-len(self.image) :])
         return images.transpose(np.argsort(self.apart + self.image))
 
     def like(self, source: io.Image) -> io.Image:

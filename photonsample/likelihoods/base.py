@@ -43,6 +43,7 @@ class Likelihood(nn.Module):
     ceiling: saturation.Ceiling | None  # their likelihood
     least: Any  # the floor if it is not added, and otherwise 0
     per_pixel: tuple[str, ...] = ("counts", "trials", "background", "full", "low", "missing")
+    familiar = True  # whether its noise is of a kind that the default's network was trained on
     scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
     added_floor = 0.0  # if set, the default floor is this share of the mean rate, and is added
 
@@ -277,6 +278,10 @@ class Likelihood(nn.Module):
     def hidden_light(self, rate: Tensor) -> Tensor | None:
         """How much more light than this a texture could have, which the data cannot resolve."""
         return None
+
+    def calibration_errors(self) -> tuple[float, float]:
+        """The stds of a factor on all of the image, and of a level under all of it."""
+        return 0.0, 0.0
 
     def first_signal(self, flat: Tensor) -> Tensor:
         """Where to take the first such step from, given the signal of a flat image."""

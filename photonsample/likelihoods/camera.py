@@ -74,7 +74,10 @@ class Camera(Likelihood):
         else:
             where = stacked(usable.expand_as(data)).cpu().numpy()
             values = checked(where, **given, excess=calibration.excess)
-            found = replace(calibration, **dict(zip(MAPS, values, strict=True)))
+            exact: dict[str, Any] = {
+                f"{n}_error": 0.0 for n, v in (("gain", gain), ("offset", offset)) if v is not None
+            }
+            found = replace(calibration, **dict(zip(MAPS, values, strict=True)) | exact)
         self.calibration, self.factor = found, found.excess
         maps = (checks.as_tensor(getattr(found, name), name).to(data) for name in MAPS)
         units, zero, noise = (one.view_as(data) if one.ndim > 2 else one for one in maps)
@@ -233,6 +236,13 @@ class Camera(Likelihood):
 
     def split(self, share: float, generator: torch.Generator) -> tuple[Likelihood, Likelihood]:
         return self.as_counts().split(share, generator)
+
+    def calibration_errors(self) -> tuple[float, float]:
+        found = self.calibration
+        if not (level := found.offset_error / float(np.nanmean(found.gain))):
+            return found.gain_error, 0.0
+        flat = self.operator(self.counts.new_ones(self.shape))
+        return found.gain_error, level / float(flat[flat > 0].mean())
 
     def cautions(self) -> list[str]:
         return self.calibration.warnings + super().cautions()

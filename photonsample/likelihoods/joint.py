@@ -150,6 +150,10 @@ class Joint(Likelihood):
         fitted, held = zip(*(part.split(share, generator) for part in self.parts()), strict=True)
         return self._with_parts(fitted), self._with_parts(held)
 
+    def calibration_errors(self) -> tuple[float, float]:
+        scales, levels = zip(*(part.calibration_errors() for part in self.parts()), strict=True)
+        return max(scales), max(levels)
+
     def cautions(self) -> list[str]:
         notes = enumerate((part.cautions() for part in self.parts()), 1)
         return [f"Observation {number}: {note}" for number, own in notes for note in own]

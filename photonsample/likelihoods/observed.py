@@ -62,6 +62,7 @@ class Observed(Likelihood):
     """
 
     per_pixel = (*Likelihood.per_pixel, "values", "places", "anchor", "best")
+    familiar = False
     values: Tensor  # the data; `counts` is the rate that each value stands for
     places: Tensor  # in the data as it was given, if the law has maps
     anchor: Tensor  # a smooth estimate of the rate

@@ -15,6 +15,7 @@ from ..posterior import Posterior
 from ..priors import BUILT_IN, PRIORS, TV, WEIGHTED, Learned, Prior, resolve
 from ..run.runner import Runner
 from ..samplers import SPA, Kinetic, Sampler
+from ..stats import misfit
 from ..support import checks
 from .base import Answer, Start
 from .chain.method import Chain
@@ -98,7 +99,8 @@ def choose(
     if settings.priors[0].offers == "unrolled" and not runner.has_done("pilot"):
         with contextlib.suppress(FloatingPointError):
             answer = method_for(settings.priors[0]).run(first, settings, runner)
-            if not has_points(likelihood, answer.mean):
+            # Under a wrong PSF, held-out photons would favour whichever prior fits the fault.
+            if not has_points(likelihood, answer.mean) or misfit.share_of(likelihood, answer.mean):
                 return first, answer
             part = _around(
                 likelihood, np.unravel_index(int(answer.mean.argmax()), likelihood.shape)

@@ -33,6 +33,7 @@ class Settings:
     extras: Extras
     rules: Rules
     around: Surroundings | None = None
+    tile: bool = False  # whether the data in hand is only part of an image
 
     def of(self, index: int | slice) -> "Settings":
         """For some of the first axis."""

@@ -4,6 +4,7 @@ Each sum is taken as a multiple of a Poisson count with its mean and variance. W
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -59,18 +60,30 @@ def columns(
 
         returned = sums["response"] / sums["pixels"]
         doubt = np.where(returned > 1e-3, np.maximum(RESOLVED / returned, 1), np.inf)
-        lost = np.nan_to_num((doubt - 1) * np.abs(net))
+        faint = np.where(
+            np.isinf(doubt), np.inf, (doubt**2 - 1) * sums.get("noise", variance).clip(0)
+        )
+        # An outline follows the scene, so the errors of what is unresolved along it do not cancel.
+        most = sums.get("unresolved", np.abs(net)) + TINY
+        edge = np.nan_to_num(most * np.tanh(net * (1 - returned).clip(0) / most))
+        flux, net = flux + edge / 2, net + edge / 2
+        common, local, scale = (sums.get(f"{n}_doubt", 0) for n in ("flux", "net", "scale"))
 
-        def widened(error: np.ndarray) -> np.ndarray:
-            return np.where(np.isinf(doubt), np.inf, np.hypot(doubt * error, lost))
+        def widened(
+            error: np.ndarray, value: np.ndarray, unknown: Any, at: float = 0
+        ) -> np.ndarray:
+            """`error` is a std, or the distance to the quantile `at`."""
+            added = faint + edge**2 + unknown + scale * value**2
+            return np.sqrt(error**2 + added * (special.ndtri(at) ** 2 if at else 1))
 
+        stds = significance(on, off, ring_unit / unit) * np.isfinite(doubt)
         return {
             "flux": flux,
-            "std": widened(std),
-            "low": flux - widened(low),
-            "high": flux + widened(high),
+            "std": widened(std, flux, common),
+            "low": flux - widened(low, flux, common, tail),
+            "high": flux + widened(high, flux, common, tail),
             "net": net,
-            "net_std": widened(net_std),
-            "significance": significance(on, off, ring_unit / unit) * np.isfinite(doubt),
-            "upper_limit": net.clip(0) + widened(above),
+            "net_std": widened(net_std, net, local),
+            "significance": stds / np.sqrt(1 + local / net_std**2),
+            "upper_limit": net.clip(0) + widened(above, net, local, level),
         }

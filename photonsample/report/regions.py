@@ -107,7 +107,9 @@ class Regions:
         """
         given = Space(tuple(result.mean.shape), result.axes)
         space = given.standard
-        sizes = self.in_standard_order(given.spatial).members(space.image)[1]
+        standard = self.in_standard_order(given.spatial)
+        groups = Groups(*standard.members(space.image))
+        sizes, edges = groups.sizes, groups.at_edge(standard.shape_in(space.image))
         if not sizes.all():
             empty = self.names[int(sizes.argmin())]
             warnings.warn(
@@ -117,13 +119,34 @@ class Regions:
         *leading, count = columns["flux"].shape
         if count != len(sizes):
             raise ValueError(f"The result tracked {count} regions, and these are {len(sizes)}.")
+        sums = result.photometry.get(name, {})
+        masked, unseen = (
+            sums[key].round().long().cpu().numpy()
+            if key in sums
+            else np.zeros((*leading, count), int)
+            for key in ("masked", "unseen")
+        )
+        self._name(
+            unseen.reshape(-1, count).sum(0) > 0, "has masked pixels, where the prior fills in"
+        )
+        if self.labels is None:
+            whole = [np.isfinite(shape.area.box).all() for shape in self.shapes]
+            self._name(edges & whole, "runs off the image's edge, and misses any light beyond it")
         words = {"b": "movie" if space.timed else "frame", "c": "channel", "t": "frame"}
         labels = [words[letter] for letter in space.axes[: len(leading)]]
         return [
             {"region": self.names[at[-1]], **{key: float(v[at]) for key, v in columns.items()}}
             | {"pixels": int(sizes[at[-1]]), **dict(zip(labels, at[:-1], strict=True))}
+            | {"masked": int(masked[at]), "at_edge": int(edges[at[-1]])}
             for at in np.ndindex(columns["flux"].shape)
         ]
+
+    def _name(self, chosen: np.ndarray, fault: str) -> None:
+        if chosen.any():
+            more = f" So do {chosen.sum() - 1} more: see the table." * bool(chosen.sum() > 1)
+            warnings.warn(
+                f"The region {self.names[chosen.argmax()]!r} {fault}.{more}", stacklevel=3
+            )
 
 
 def _on_grid(labels: np.ndarray, like: io.Image) -> np.ndarray:
@@ -163,14 +186,19 @@ def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:
     return first | rest | columns
 
 
-def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """As CSV. An apostrophe goes before any name that a spreadsheet would not keep as text."""
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]], names: Sequence[str] = ()) -> None:
+    """As CSV, with the columns `names` if there is no row.
 
-    def cell(value: Any) -> Any:
+    An apostrophe goes before any name that a spreadsheet would not keep as text.
+    """
+
+    def cell(name: str, value: Any) -> Any:
         if isinstance(value, float):
-            return f"{value:.7g}"
+            return f"{value:.10g}" if name in ("ra", "dec", "seconds") else f"{value:.7g}"
         return f"'{value}" if isinstance(value, str) and NOT_TEXT.fullmatch(value) else value
 
     with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)
-        writer.writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
+        writer.writerows(
+            [rows[0] if rows else names, *(map(cell, row, row.values()) for row in rows)]
+        )

@@ -113,12 +113,11 @@ class Checkpoint:
             self.failing = True
         self.last = time.monotonic()
 
-    def settle(self) -> str:
-        """Make sure that the seed is saved, and return a name for files that belong to this job."""
+    def settle(self, stage: str) -> str:
+        """Make sure that the seed is saved, and return a name for this stage's files."""
         self.save(self.content["running"])
-        return hashlib.sha256(f"{self.content['job']}{self.content['seed']}".encode()).hexdigest()[
-            :12
-        ]
+        name = f"{self.content['job']}{self.content['seed']}{stage}"
+        return hashlib.sha256(name.encode()).hexdigest()[:12]
 
     def wanted(self, ranks: Ranks) -> bool:
         """Whether to save now. Processes that share chains all get the same answer."""

@@ -69,6 +69,12 @@ class Runner:
         part.prefix = f"{self.prefix}{name}: "
         return part
 
+    def alone(self) -> "Runner":
+        """A copy for short work that every process repeats, and that is neither shown nor saved."""
+        part = copy.copy(self)
+        part.ranks, part.checkpoint, part.bar, part.listener = Ranks(), None, None, None
+        return part
+
     def tell(self, name: str, done: int, total: int, share: float) -> None:
         """Report on a stage."""
         if self.bar:

@@ -40,6 +40,12 @@ class Groups:
         pad = torch.nn.functional.pad
         return pad(running, (1, 0))[..., pad(ends.cumsum(0), (1, 0))].diff()
 
+    def at_edge(self, shape: Shape) -> np.ndarray:
+        """Whether each has a pixel in a first or last row or column."""
+        pairs = zip(np.unravel_index(self.places, shape)[-2:], shape[-2:], strict=True)
+        outer = np.any([((i == 0) | (i == n - 1)) & (n > 1) for i, n in pairs], 0)
+        return np.bincount(self.owners()[outer], minlength=len(self.sizes)) > 0
+
     def within(self, shape: Shape, spans: tuple[slice, ...]) -> Self:
         """The pixels in a box of an array, as indices into the box."""
         pairs = zip(np.unravel_index(self.places, shape), spans, strict=True)

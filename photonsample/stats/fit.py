@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..likelihoods import Camera, Geometric, Likelihood, Observed, cutting
+from ..likelihoods import Camera, Geometric, Likelihood, cutting
 from ..likelihoods.pooling import Windows
 from ..space import means
 from ..support import memory
+from .misfit import refitted
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
 SIGNIFICANT = 5.0  # stds of the replicates
@@ -22,9 +23,9 @@ FALSE_ALARM = 0.002  # the chance that any window of an exact model passes the t
 LOCAL = 0.05  # the least relative error of a window's photons that is worth a warning
 HAZE = 0.3  # of the image's mean: how much light a prior may put on a dark ground
 PIXELS = 2**15  # that replicates are drawn at, and above which windows overlap less
+OPTICS = ("psf", "boundary")
 VAGUE = ("prior", "unclear")  # causes that a run which has not converged can mimic
 REPLICATES = 12
-REFITS = 40
 FEW = 30  # photons; so few cannot outvote a prior, or show the shape of a PSF
 
 
@@ -88,7 +89,7 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
     if any(one.noisy and one.dispersion > 1 for one in scatters):
         # An approximate sample can miss bright data by itself, so the mean has to agree. With
         # no blur the mean follows the noise, and is asked only if the sample adds more than noise.
-        trusted = not (data.blurred or isinstance(data, Observed))  # no training had such a law
+        trusted = data.familiar and not data.blurred
         owns = _against_replicates(some, rate if places is None else rate.take(places), generator)
         scatters = [
             one._replace(
@@ -122,7 +123,7 @@ def _cause(
     elif noisy:
         blame = "prior" if data.operator.pixelwise else "psf"
         cause = "gain" if _is_white(data, rate) else blame
-    if cause in ("psf", "boundary") and _fits_with_no_prior(data, mean):
+    if cause in OPTICS and _fits_with_no_prior(data, mean):
         cause = "unclear"
     if gapped and cause != "exposure":
         cause = "gain"
@@ -132,19 +133,8 @@ def _cause(
 
 
 def _fits_with_no_prior(data: Likelihood, x: Tensor) -> bool:
-    """Whether some image explains the data, by accelerated steps of expectation maximisation.
-
-    If one does, nothing in the data tells a fault of the optics from the prior's pull.
-    """
-    operator, clutter, pace = data.operator, data.clutter(), torch.zeros_like(x)
-    for _ in range(REFITS):
-        rate = data.rate(x)
-        score, information = data.linearised(rate)
-        seen = operator.adjoint(information * (rate - data.offset + clutter))
-        change = operator.adjoint(score) / seen.clamp_min(1e-6 * seen.max())
-        pace = (0.8 * pace + change.clamp(-0.5, 1).log1p()).clamp(-0.7, 0.7)
-        x = x * pace.exp()
-    (spot,) = worst_windows(data, data.bare_rate(x))
+    """If some image explains the data, nothing tells a fault of the optics from the prior's."""
+    (spot,) = worst_windows(data, data.bare_rate(refitted(data, x)))
     return abs(spot.stds) < spot.limit - 1
 
 
@@ -301,8 +291,8 @@ CAUSES = {
 }
 
 
-def advice(fit: Fit) -> str:
-    """What to tell the user when the check fails."""
+def advice(fit: Fit, misfit: float = 0.0) -> str:
+    """What to tell the user when the check fails, and a `misfit` was then counted as noise."""
     assert fit.cause
     spot, signs = fit.spot, []
     if abs(spot.stds) > spot.limit:
@@ -320,4 +310,6 @@ def advice(fit: Fit) -> str:
     return (
         f"{subject} does not fit the model. The likeliest cause: {CAUSES[fit.cause]}. "
         f"The signs: {'; '.join(signs)}. The residual map shows more."
+        + f" The misfit, {misfit:.0%} of the light, is counted as noise, so the image is softer."
+        * (misfit > 0)
     )

@@ -15,6 +15,7 @@ from .apertures import Apertures
 STEPS = {"local": 3, "global": 16}  # of Chebyshev's iteration, by the kind of operator
 PROBES = {"local": 8, "global": 32}
 UNSEEN = 0.01  # of the mean exposure
+HIT = 6.0  # stds, from which a pixel of a ring is taken for a cosmic ray
 LINKED = 5.0  # pixels; the posterior's errors count as unrelated well beyond this
 
 
@@ -65,10 +66,34 @@ class _Inverse:
         return z + self.inverse * left
 
 
-def measure(likelihood: Likelihood, mean: Tensor, sample: Tensor, apertures: Apertures) -> Tree:
+def _hits(part: Likelihood, weight: Tensor, excess: Tensor, _: Tensor, level: Tensor) -> Tensor:
+    """The photons by which a few pixels stand far above the median of those around them."""
+    hits = torch.zeros_like(excess)
+    if part.operator.reach is None or excess.ndim < 2:
+        return hits
+    photons = (excess + weight * level).clamp_min_(0)
+    usual = weight * smooth(photons, 2.0, 2) / (smooth(weight, 2.0, 2) + 1e-30)
+    *planes, rows, columns = (photons.sqrt() - usual.sqrt() > 1.5).nonzero(as_tuple=True)
+    steps, (height, width) = torch.arange(-3, 4, device=hits.device), hits.shape[-2:]
+    around = (
+        *(one[:, None, None] for one in planes),
+        (rows[:, None, None] + steps[:, None]).clamp(0, height - 1),
+        (columns[:, None, None] + steps).clamp(0, width - 1),
+    )
+    at = *planes, rows, columns
+    usual = (photons[around] / weight[around]).flatten(1).nanmedian(1).values * weight[at]
+    hit = (2 * (photons[at].sqrt() - (usual + 1).sqrt()) > HIT) & (photons[at] > 3 * usual)
+    hits[at] = (photons[at] - usual).where(hit, 0)
+    return hits
+
+
+def measure(
+    likelihood: Likelihood, mean: Tensor, std: Tensor, sample: Tensor, apertures: Apertures
+) -> Tree:
     """What the table is made of, for each region and its ring. All of it adds up over tiles."""
-    each = zip(*(_as_counts(part, mean) for part in likelihood.parts()), strict=True)
-    weight, excess, clutter, level = map(likelihood.join, each)
+    each = [_as_counts(part, mean) for part in likelihood.parts()]
+    weight, excess, clutter, level = map(likelihood.join, zip(*each, strict=True))
+    hits = likelihood.join(list(map(_hits, likelihood.parts(), *zip(*each, strict=True))))
     solve, operator = _Inverse(likelihood, weight), likelihood.operator
     error, axes = sample - mean, len(likelihood.space.spatial)
 
@@ -85,25 +110,40 @@ def measure(likelihood: Likelihood, mean: Tensor, sample: Tensor, apertures: Ape
     regions, rings = apertures.regions, apertures.rings
     found = {name: apertures.sums(values, regions) for name, values in maps.items()}
     found |= {f"ring_{n}": apertures.sums(v * solve.seen, rings) for n, v in maps.items()}
+    if hits.any():
+        found["ring_flux"] -= apertures.sums(solve(operator.adjoint(hits)) * solve.seen, rings)
+    masked = weight == 0 if weight.shape == mean.shape and operator.reach is not None else None
+    for name, pixels in (("unseen", ~solve.seen), ("masked", masked)):
+        found[name] = apertures.sums((~solve.seen if pixels is None else pixels).to(mean), regions)
 
-    def spread(w: Tensor) -> tuple[Tensor, Tensor]:
-        """The covariance of the corrected image with its sum by w, and that sum's response."""
-        seen = operator.forward(solve(w))
+    def spread(w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The corrected image's covariance with its sum by w; that sum's response, and noise."""
+        seen = operator.forward(sharp := solve(w))
         response = operator.adjoint(weight * seen)
         left = errors(w - response)
-        return left + solve(
-            operator.adjoint(weight * (level * seen - operator.forward(left)))
-        ), response
+        noise = operator.adjoint(weight * level * seen)
+        return left + solve(noise - solve.normal(left)), response, sharp * noise
 
-    names = ("variance", "response", "covariance", "ring_variance", "posterior_variance")
-    found |= {name: torch.zeros_like(found["flux"]) for name in names}
     for signs in probes_for(likelihood, apertures):
         inner, outer = (apertures.painted(signs.numpy(), one, mean) for one in (regions, rings))
-        (own, response), around = spread(inner), spread(outer * solve.seen)[0]
-        pairs = [(own, regions), (response, regions), (around, regions)]
-        pairs += [(around * solve.seen, rings), (errors(inner), regions)]
-        for name, (values, groups) in zip(names, pairs, strict=True):
-            found[name] += signs.to(mean.device) * apertures.sums(values, groups, 0.5)
+        (own, response, noise), around = spread(inner), spread(outer * solve.seen)[0]
+        pairs = {
+            "variance": (own, regions),
+            "noise": (noise * inner.sign(), regions),
+            "response": (response, regions),
+            "unresolved": (
+                ((inner - response) * inner.sign()).relu() * inner.sign() * std,
+                regions,
+            ),
+            "covariance": (around, regions),
+            "ring_variance": (around * solve.seen, rings),
+            "posterior_variance": (errors(inner), regions),
+        }
+        for name, (values, groups) in pairs.items():
+            sums = signs.to(mean.device) * apertures.sums(values, groups, 0.5)
+            found[name] = found.get(name, 0) + sums
+    if not found["flux"].numel():  # a tile with no region has no probe
+        return {}
     if apertures.timed:  # each frame has one sample, which is too few by itself
         found["posterior_variance"] = smooth_along(found["posterior_variance"], LINKED, 0)
     return found

@@ -76,3 +76,9 @@ class Estimate:
         ends = np.quantile(draws.flatten(0, 1).cpu().numpy(), [(1 - level) / 2, (1 + level) / 2], 0)
         low, high = torch.from_numpy(ends).to(draws.device)
         return cls(summary.mean, summary.std, summary.error, low, high)
+
+    @classmethod
+    def normal(cls, mean: float, std: float) -> "Estimate":
+        """Of a Gaussian, with its 90% interval."""
+        values = mean, std, 0, mean - 1.645 * std, mean + 1.645 * std
+        return cls(*torch.tensor(values, dtype=torch.float64, device="cpu"))

@@ -54,7 +54,7 @@ class Job:
             given = combine([Dataset.of(self.setup, self.image)])
             regions = None if self.labels is None else Regions(self.labels)
             result = reconstruct(
-                given.likelihood,
+                given.model if given.unknown else given.likelihood,
                 self.prior,
                 device="cuda" if torch.cuda.is_available() else "cpu",
                 progress=tell,
@@ -62,6 +62,7 @@ class Job:
                 movie=given.layout.timed,
                 spacing=given.spacing,
                 track={"regions": regions} if regions else None,
+                unknown=given.unknown,
             )
         maps = {"residual": result.residual, "std": result.std, "mean": result.mean}
         return Answer(

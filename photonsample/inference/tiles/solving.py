@@ -32,6 +32,7 @@ from ...support.records import from_tree, to_tree
 from ..joining import MAPS, nested
 from ..result import Result
 from ..solving import solve
+from ..spreading import with_calibration
 from .blending import MOST_FOR_HISTOGRAMS, Canvas, Share, joined_photometry, joined_traces
 from .layout import Tile, Tiling
 
@@ -99,7 +100,7 @@ class _Job:
         device: torch.device,
     ) -> None:
         sample = sample_of(scene, tiling, index, device)
-        self.scene, self.index, self.level = scene, index, sample.level
+        self.scene, self.index, self.sample = scene, index, sample
         self.settings = _tile_settings(sample, shared, settings)
         self.around = min(REACH, (tiling.frames or 0) // 2) * bool(tiling.lent)
 
@@ -115,7 +116,7 @@ class _Job:
         if (likelihood := self.scene.part(self.index, tile.window)) is None:
             return {"warnings": ["It has no data, and is NaN."], "converged": True, "gradients": 0}
         likelihood = placed(likelihood, runner.device)
-        likelihood.level = self.level  # so that the weight means the same in every tile
+        likelihood.level = self.sample.level  # so that the weight means the same in every tile
         extras, weights = self.settings.extras, torch.from_numpy(tile.weights())
         regions = {
             n: one.in_tile(tile.place, tile.own, weights) for n, one in extras.regions.items()
@@ -124,7 +125,9 @@ class _Job:
         small = self.scene.count * math.prod(self.scene.shape) <= MOST_FOR_HISTOGRAMS
         extras = replace(extras, track=shares, regions=regions)
         around = self._surroundings(tile, runner.device)
-        (result,) = solve(likelihood, replace(self.settings, extras=extras, around=around), runner)
+        (result,) = solve(
+            likelihood, replace(self.settings, extras=extras, around=around, tile=True), runner
+        )
         notes = (
             likelihood.cautions() * bool(likelihood.counts.any())
             + result.warnings[: not result.converged]
@@ -143,7 +146,8 @@ class _Job:
             "traces": result.traces,
             "photometry": result.photometry,
             "present": {name: [one.present.tolist()] for name, one in regions.items()},
-            "warnings": notes + ([] if check.ok or excused else [fit.advice(check)]),
+            "warnings": notes
+            + ([] if check.ok or excused else [fit.advice(check, result.details.get("misfit", 0))]),
             "converged": result.converged,
             "gradients": result.gradients,
             "details": result.details | {"fit": to_tree(check)},
@@ -215,7 +219,7 @@ def _image(
         Shared,
         lambda _, on: _agree(sample_of(scene, tiling, index, device), settings, on),
     )
-    label = runner.checkpoint.settle() if runner.checkpoint else ""
+    label = runner.checkpoint.settle(runner.prefix) if runner.checkpoint else ""
     job = _Job(scene, tiling, index, settings, shared, device)
     paths = [folder / f"tile-{label}-{index}-{k}.npz" for k in range(len(tiles))]
 
@@ -254,7 +258,7 @@ def _image(
         for at, one in zip(corners, outcomes, strict=True)
         for note in one["warnings"]
     ]
-    return Result(
+    result = Result(
         **{name: values[index] for name, values in canvas.maps.items()},  # type: ignore[arg-type]
         seed=runner.seed,
         histogram={},
@@ -276,3 +280,4 @@ def _image(
             "tiles": {"side": tiling.side, "count": len(tiles)},
         },
     )
+    return with_calibration(result, job.sample, settings.extras.track)
