@@ -12,7 +12,17 @@ if TYPE_CHECKING:
     from .instrument.psf import make_blur
     from .instrument.width import fit_blur
     from .io import read_image
-    from .likelihoods import Binomial, Camera, Geometric, Joint, Observed, Poisson, calibrate
+    from .likelihoods import (
+        Binomial,
+        Camera,
+        Delay,
+        Geometric,
+        Joint,
+        Lifetime,
+        Observed,
+        Poisson,
+        calibrate,
+    )
     from .methods.pilots import compare
     from .operators import (
         Bin,
@@ -49,7 +59,17 @@ _MODULES = {
     "instrument.psf": ["make_blur"],
     "instrument.width": ["fit_blur"],
     "io": ["read_image"],
-    "likelihoods": ["Binomial", "Camera", "Geometric", "Joint", "Observed", "Poisson", "calibrate"],
+    "likelihoods": [
+        "Binomial",
+        "Camera",
+        "Delay",
+        "Geometric",
+        "Joint",
+        "Lifetime",
+        "Observed",
+        "Poisson",
+        "calibrate",
+    ],
     "operators": [
         "Bin",
         "Blur",

@@ -16,7 +16,7 @@ from ..stats import fit, photometry
 from ..support import memory
 from ..support.records import to_tree
 from .result import Result
-from .spreading import with_calibration
+from .spreading import with_calibration, with_doubt
 
 EXACT = {"error": 0, "ess": torch.inf, "rhat": 1}  # for a method with no Monte Carlo error
 
@@ -74,6 +74,8 @@ def judge(start: Start, found: Answer, settings: Settings, runner: Runner) -> li
                 for name, regions in settings.extras.regions.items()
             },
         )
+        if (unsure := getattr(data, "doubt", None)) is not None:
+            result = with_doubt(result, unsure, generator)
         return result if settings.tile else with_calibration(result, data, settings.extras.track)
 
     places = np.ndindex(whole.shape[: whole.apart])

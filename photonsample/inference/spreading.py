@@ -37,6 +37,8 @@ def _size(own: Tensor, others: Sequence[Tensor]) -> Tensor:
 
 
 def _net(sums: Tree) -> Tensor:
+    if "ring_flux" not in sums:  # a weighted mean
+        return sums["flux"]
     return (sums["flux"] - sums["ring_flux"] * sums["pixels"] / sums["ring_pixels"]).nan_to_num()
 
 
@@ -91,3 +93,10 @@ def with_calibration(result: Result, data: Likelihood, track: Mapping[str, Funct
         for key, sums in result.photometry.items()
     }
     return replace(result, traces=traces, photometry=photometry)
+
+
+def with_doubt(result: Result, doubt: Tensor, generator: torch.Generator) -> Result:
+    """With this further std at each pixel."""
+    if (samples := result.samples) is not None:
+        samples = (samples + torch.empty_like(samples).normal_(generator=generator) * doubt).abs()
+    return replace(result, std=result.std.hypot(doubt), histogram={}, samples=samples)

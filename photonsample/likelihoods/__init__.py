@@ -8,6 +8,7 @@ from .geometric import Geometric
 from .joint import Joint
 from .observed import Observed
 from .poisson import Poisson
+from .timing import Delay, Lifetime
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "poisson": Poisson,
@@ -20,8 +21,10 @@ __all__ = [
     "LIKELIHOODS",
     "Binomial",
     "Camera",
+    "Delay",
     "Geometric",
     "Joint",
+    "Lifetime",
     "Likelihood",
     "Observed",
     "Poisson",

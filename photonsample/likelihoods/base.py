@@ -44,6 +44,7 @@ class Likelihood(nn.Module):
     least: Any  # the floor if it is not added, and otherwise 0
     per_pixel: tuple[str, ...] = ("counts", "trials", "background", "full", "low", "missing")
     familiar = True  # whether its noise is of a kind that the default's network was trained on
+    replicable = True  # whether it has `replicate`
     scoring_samples = 0  # how many posterior samples `held_out_deviance` needs
     added_floor = 0.0  # if set, the default floor is this share of the mean rate, and is added
 
@@ -277,6 +278,14 @@ class Likelihood(nn.Module):
 
     def hidden_light(self, rate: Tensor) -> Tensor | None:
         """How much more light than this a texture could have, which the data cannot resolve."""
+        return None
+
+    def guide(self) -> tuple[Tensor, Tensor] | None:
+        """Any image with all the edges, and its std. The default's network draws the rest."""
+        return None
+
+    def weights(self) -> Tensor | None:
+        """What each pixel counts for in a region's mean, if the image is not one of light."""
         return None
 
     def calibration_errors(self) -> tuple[float, float]:

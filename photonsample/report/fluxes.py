@@ -87,3 +87,18 @@ def columns(
             "significance": stds / np.sqrt(1 + local / net_std**2),
             "upper_limit": net.clip(0) + widened(above, net, local, level),
         }
+
+
+def means(sums: Mapping[str, np.ndarray], level: float) -> dict[str, np.ndarray]:
+    """The columns for an image of times."""
+    with np.errstate(all="ignore"):  # with no photon, they are NaN
+        mean = sums["flux"] / sums["photons"]
+        std = np.sqrt(sums["variance"] + sums.get("flux_doubt", 0)) / sums["photons"]
+    half = std * special.ndtri((1 + level) / 2)
+    return {
+        "mean": mean,
+        "std": std,
+        "low": mean - half,
+        "high": mean + half,
+        "photons": sums["photons"],
+    }

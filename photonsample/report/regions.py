@@ -116,7 +116,7 @@ class Regions:
                 f"The region {empty} holds no pixel's centre, so its flux is 0.", stacklevel=2
             )
         columns = _columns(result, level, name)
-        *leading, count = columns["flux"].shape
+        *leading, count = columns["std"].shape
         if count != len(sizes):
             raise ValueError(f"The result tracked {count} regions, and these are {len(sizes)}.")
         sums = result.photometry.get(name, {})
@@ -138,7 +138,7 @@ class Regions:
             {"region": self.names[at[-1]], **{key: float(v[at]) for key, v in columns.items()}}
             | {"pixels": int(sizes[at[-1]]), **dict(zip(labels, at[:-1], strict=True))}
             | {"masked": int(masked[at]), "at_edge": int(edges[at[-1]])}
-            for at in np.ndindex(columns["flux"].shape)
+            for at in np.ndindex(columns["std"].shape)
         ]
 
     def _name(self, chosen: np.ndarray, fault: str) -> None:
@@ -166,6 +166,8 @@ def _on_grid(labels: np.ndarray, like: io.Image) -> np.ndarray:
 
 def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:
     sums = {key: values.cpu().numpy() for key, values in result.photometry.get(name, {}).items()}
+    if "photons" in sums:
+        return fluxes.means(sums, checked_level(level))
     if sums and name not in result.traces:  # a movie
         mean, std = sums["posterior"], np.sqrt(sums["posterior_variance"].clip(0))
         error, floor = 0 * std, 0 * std

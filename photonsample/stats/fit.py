@@ -85,7 +85,8 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
     if count > PIXELS and not data.apart:
         places = torch.randint(count, (PIXELS,), generator=generator, device=rate.device)
         some, bare = cutting.sample_of(data, places), bare.take(places)
-    scatters = _against_replicates(some, bare, generator)
+    scatters = [Scatter(1.0, 0.0, False, False)] * math.prod(data.shape[: data.apart])
+    scatters = _against_replicates(some, bare, generator) if data.replicable else scatters
     if any(one.noisy and one.dispersion > 1 for one in scatters):
         # An approximate sample can miss bright data by itself, so the mean has to agree. With
         # no blur the mean follows the noise, and is asked only if the sample adds more than noise.

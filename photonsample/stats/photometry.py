@@ -87,10 +87,24 @@ def _hits(part: Likelihood, weight: Tensor, excess: Tensor, _: Tensor, level: Te
     return hits
 
 
+def _weighted(data: Likelihood, photons: Tensor, mean: Tensor, apertures: Apertures) -> Tree:
+    """The same for a mean of each pixel's own estimate, weighted by its photons."""
+    score, information = data.linearised(mean)
+    variance = (1 / information).where(information > 0, 0)
+    maps = {
+        "flux": photons * (mean + score * variance),
+        "variance": photons.square() * (variance + getattr(data, "doubt", 0) ** 2),
+        "photons": photons,
+    }
+    return {name: apertures.sums(values, apertures.regions) for name, values in maps.items()}
+
+
 def measure(
     likelihood: Likelihood, mean: Tensor, std: Tensor, sample: Tensor, apertures: Apertures
 ) -> Tree:
     """What the table is made of, for each region and its ring. All of it adds up over tiles."""
+    if (photons := likelihood.weights()) is not None:
+        return _weighted(likelihood, photons, mean, apertures)
     each = [_as_counts(part, mean) for part in likelihood.parts()]
     weight, excess, clutter, level = map(likelihood.join, zip(*each, strict=True))
     hits = likelihood.join(list(map(_hits, likelihood.parts(), *zip(*each, strict=True))))

@@ -93,7 +93,7 @@ def regress(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The most likely amounts of `shapes` on a `base`, their variances, and twice the loss.
 
-    Both have the stamps' pixels end to end. Each stamp's ground is fitted too, with so many `terms`.
+    Both have the stamps' pixels end to end. Each stamp's ground is fitted too, with its `terms`.
     """
     count, sizes = shapes.shape[2], [one.at.shape[1] for one in stamps]
     slopes = shapes.new_zeros(*base.shape, TERMS * len(stamps))

@@ -70,6 +70,16 @@ class Lender:
         return ratio.mean * guide, (ratio.std * guide).hypot(ratio.mean * doubt)
 
 
+def guided(problem: Problem, guide: Tensor, run: Callable[[Problem], Solution]) -> Solution:
+    """The image as a smooth multiple of the `guide`."""
+    operator, ones = Tinted(problem.operator, guide), torch.ones_like(guide)
+    found = run(Lender(problem, 1).restated(operator, problem.linearise, ones))
+    found.covariance.prolong(guide, 0.0)
+    found.problem, found.bend = problem, found.bend * guide
+    found.revise(found.mean * guide, found.std * guide)
+    return found
+
+
 def _halves(likelihood: Likelihood) -> list[Linearise]:
     """For most of the photons, and for the rest. An image is split alike in any batch."""
     count, device = likelihood.space.size("b"), likelihood.counts.device

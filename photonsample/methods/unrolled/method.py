@@ -17,7 +17,7 @@ from ..base import Answer, Method, Start, Verdict
 from ..recorder import Extras
 from ..settings import Settings, Surroundings
 from . import update
-from .channels import borrow
+from .channels import borrow, guided
 from .draws import drawn
 from .movie import network as movie
 from .problem import Problem
@@ -107,12 +107,15 @@ def solve(
             else network.pools(Problem.of(around.likelihood), around.frames)
         )
         found = network.solve(problem, pools, partial(loop, tell=tell))
-    elif (guide := _in_turn(likelihood, problem, loop)) is None:
+    elif guide := likelihood.guide():
+        image, doubt = (one.reshape_as(problem.flat) for one in guide)
+        found = guided(problem, image, partial(loop, tell=tell, least=doubt / image))
+    elif (first := _in_turn(likelihood, problem, loop)) is None:
         found = loop(problem, tell=tell)
     else:
-        problem.start = guide
+        problem.start = first
         found = loop(problem, tell=tell)
-        found.revise((found.mean + guide) / 2, found.std)
+        found.revise((found.mean + first) / 2, found.std)
     if likelihood.space.size("c") > 1 and likelihood.apart == likelihood.space.lead:
         borrow(likelihood, found, loop)
     brightness = float(problem.mean(found.mean / problem.flat).max())

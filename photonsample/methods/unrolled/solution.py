@@ -29,7 +29,10 @@ def _is_bright(problem: Problem) -> Tensor:
 
 
 class Solution:
-    """Runs the loop, for at most `most` rounds. `tell` gets the rounds done, and their number."""
+    """Runs the loop, for at most `most` rounds. `tell` gets the rounds done, and their number.
+
+    A change of no more than `least` does not count against convergence.
+    """
 
     flicker: Tensor | None = None  # the relative std of each frame's own brightness, in a movie
 
@@ -39,6 +42,7 @@ class Solution:
         problem: Problem,
         most: int | None = None,
         tell: Callable[[int, int], object] = lambda *_: None,
+        least: Tensor | float = 0.0,
     ) -> None:
         self.problem, self.rounds = problem, min(rounds_for(problem), most or 2**30)
         moved, last, belief = self._run(network, tell)
@@ -49,7 +53,9 @@ class Solution:
         mean, haze = self._fitted(last)
         own, sizes = belief.std(mean), belief.spread(mean)
         std = own.hypot(haze)
-        self.change = problem.mean((moved / std).square()).sqrt().flatten().tolist()
+        self.change = (
+            problem.mean(moved.square() / (std.square() + least**2)).sqrt().flatten().tolist()
+        )
         if not problem.blurred:
             mean, std = update.bounded(problem, mean, std)
             mean = self._cleared(self._scaled(mean))[0]

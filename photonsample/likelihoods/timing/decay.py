@@ -1,0 +1,129 @@
+"""The sum of all the decays of an image, which shows what they have in common."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import ndimage, optimize, signal
+
+GAPS = (0.0, 0.1, 0.3, 1.0, 100.0)  # from the end of the bins to the next pulse, in windows
+SLACK = 4.0  # of deviance
+TERMS = 16  # exponentials
+EDGE = 0.2  # of the live bins, at each end, may be left out as falling away
+
+
+class Mixture(NamedTuple):
+    """A sum of exponentials and a constant `level`. `mean` weighs the lifetimes by their photons."""
+
+    curve: np.ndarray
+    level: float
+    deviance: float
+    mean: float
+    longest: float  # that it was allowed
+
+
+@dataclass(frozen=True)
+class Decay:
+    """All times are in bins. Only the `live` ones count."""
+
+    response: np.ndarray
+    live: np.ndarray
+    gap: float = 0.0
+    longest: float = 1.0  # of its lifetimes, as a share of the window
+
+    def shapes(self, lifetimes: np.ndarray) -> np.ndarray:
+        """The chance of each bin, for each lifetime. What earlier pulses leave is included."""
+        bins = len(self.response)
+        lags = np.arange(1 - bins, bins) % (bins * (1 + self.gap))
+        kernels = np.exp(-lags / lifetimes[:, None])
+        curves = signal.fftconvolve(kernels, self.response[None], "valid", 1).clip(0) * self.live
+        return np.asarray(curves / (curves.sum(1, keepdims=True) + 1e-300))
+
+    def mixture(self, counts: np.ndarray, level: float | None = None) -> Mixture:
+        """The best one, with this `level` if it is given."""
+        lifetimes = np.geomspace(0.008, self.longest, TERMS) * len(counts)
+        terms, curve = (
+            np.c_[self.shapes(lifetimes).T, self.live * (level is None)],
+            ndimage.uniform_filter1d(counts, 3),
+        )
+        known = (level or 0) * self.live
+        for _ in range(2):
+            # No instrument follows a model to better than a few tenths of a per cent.
+            weights = self.live / np.sqrt(curve + 0.3 + (0.003 * curve) ** 2)
+            shares = optimize.nnls(
+                terms * weights[:, None], (counts - known) * weights, maxiter=1000
+            )[0]
+            curve = terms @ shares + known
+        deviance = float(np.square((counts - curve) * weights).sum())
+        mean = float(shares[:-1] @ lifetimes / (shares[:-1].sum() + 1e-30))
+        return Mixture(curve, float(level or shares[-1]), deviance, mean, lifetimes[-1])
+
+    @classmethod
+    def of(cls, counts: np.ndarray, response: np.ndarray | None) -> Self:
+        """A response that is given may be shifted a little. With none, it is a Gaussian."""
+        bins, soft = np.arange(len(counts)), ndimage.gaussian_filter1d(counts, len(counts) / 200)
+        rise, lit = int(np.diff(soft).argmax()), np.flatnonzero(counts)
+        live = (counts > 0) | (ndimage.median_filter(counts, 7) < 20)
+        # Dead bins begin abruptly, unlike the dark before a pulse.
+        for side, inner in ((bins < lit[0], lit[:8]), (bins > lit[-1], lit[-8:])):
+            live &= ~side | (np.median(counts[inner]) * side.sum() < 15)
+
+        def pulse(x: np.ndarray) -> np.ndarray:
+            if response is not None:
+                return np.asarray(ndimage.shift(response, x[0], mode="grid-wrap").clip(0))
+            return np.exp(-0.5 * ((bins - rise - x[0]) / (0.3 + abs(x[1]))) ** 2)
+
+        def cost(x: np.ndarray) -> float:
+            held = x[0] ** 2 * (response is not None)
+            return replace(decay, response=pulse(x)).mixture(counts).deviance + held
+
+        best = np.array([0.0] if response is not None else [0.5, len(counts) / 150])
+        decay = cls(pulse(best), live)
+        for _ in range(2):
+            decay, first = decay._trimmed(counts), best + np.eye(len(best) + 1, len(best)) / 2
+            steps = {"initial_simplex": first, "xatol": 0.02, "fatol": 0.5}
+            best = optimize.minimize(cost, best, method="Nelder-Mead", options=steps).x
+            gaps = [replace(decay, response=pulse(best), gap=gap) for gap in GAPS]
+            decay = min(
+                gaps, key=lambda one: one.mixture(counts).deviance * (1 + 0.2 * (one.gap > 0))
+            )
+        return decay
+
+    def plainest(self, counts: np.ndarray, expected: float | None = None) -> Mixture:
+        """With no longer lifetime than the counts need, as that is much like a background.
+
+        Its level is the one that is `expected`, unless they clearly need more.
+        """
+        shorter = [replace(self, longest=0.88**k) for k in range(30)]
+        fits = [one.mixture(counts) for one in shorter]
+        least = min(one.deviance for one in fits)
+        unit = max(1, least / len(counts))
+        if expected is not None and self.mixture(counts, expected).deviance < least + 9 * unit:
+            fits = [one.mixture(counts, expected) for one in shorter]
+            least = min(one.deviance for one in fits)
+        return next(one for one in fits[::-1] if one.deviance <= least + SLACK * unit)
+
+    def clock(self, mixture: Mixture) -> np.ndarray:
+        """A time for each bin, whose mean over the photons of any lifetime is that lifetime."""
+        lifetimes = np.geomspace(0.03, 1.2, 30) * mixture.longest
+        shapes, noise = self.shapes(lifetimes), mixture.curve / mixture.curve.sum() + 1e-5
+        rows = shapes / noise
+        gram = rows @ shapes.T
+        return np.asarray(np.linalg.solve(gram + 1e-4 * np.eye(len(gram)), lifetimes) @ rows)
+
+    def _trimmed(self, counts: np.ndarray) -> Self:
+        """Without the bins at each end where the counts fall below what the others lead to."""
+        inside, live = np.flatnonzero(self.live), self.live.copy()
+        reach, first = int(EDGE * len(inside)), int(self.response.argmax())
+        early = inside[:reach][inside[:reach] < 0.7 * first + 0.3 * inside[0] - 2]
+        for end in (early, inside[::-1][:reach]):
+            if len(end) < 4:
+                continue
+            # From the outside in, the counts climb to a level; a decay itself climbs far slower.
+            inner, steps = counts[end[len(end) // 2 :]], np.arange(len(end))
+            slope = np.polyfit(steps[len(end) // 2 :], np.log(inner + 1), 1)[0]
+            due = inner.mean() * np.exp(slope * (steps - steps[len(end) // 2 :].mean()))
+            lack = np.cumsum(0.95 * due - counts[end] - 0.5 * due**0.5)
+            if lack.max() > 4 * due[: lack.argmax() + 1].sum() ** 0.5:
+                live[end[: lack.argmax() + 2]] = False
+        return replace(self, live=live)
