@@ -58,6 +58,11 @@ def calibrate(
         read_noise = dark_noise / gain if read_noise is None and gain is not None else read_noise
 
     doubts: list[str] = []
+    if noise and data.ndim > 2 and noise.correlation[-3] > 0.55 and gain is None:
+        doubts.append(
+            "Successive frames share most of their noise, as after a long rolling average, so the "
+            "gain is probably too low. Give it, or use the raw frames."
+        )
     lowest, size = bottom.pile(data), float(np.nanmean(unit))
     if gain is None or offset is None or read_noise is None:
         if noise is None:

@@ -37,6 +37,7 @@ def suspects(data: np.ndarray) -> list[Constant]:
     if data.ndim < 2 or min(data.shape[-2:]) < SHORTEST:
         return []
     found = [*_lines(data, -2, (-1,)), *_lines(data, -1, (-2,)), *_borders(data), *_apart(data)]
+    found += _margins(data)
     return found + list(_lines(data, -3, (-2, -1)) if data.ndim > 2 else ())
 
 
@@ -47,6 +48,9 @@ def find(data: np.ndarray, blurred: bool, camera: Calibration | None) -> np.ndar
         dark = camera.could_hold(area.value, rounding(data)) if camera else area.value == 0
         if (area.dropped or (blurred and _abrupt(data, area))) if dark else camera:
             missing |= area.where
+    if not camera and data.ndim > 1 and min(data.shape[-2:]) >= SHORTEST:
+        for area in _margins(data):
+            missing |= area.where & (area.value > 0)
     if camera:  # however few they are, if the lowest readings are far below any others
         lowest, reach = np.fmin.reduce(data, None), camera.gain * (8 * camera.read_noise + 1)
         impossible = data < camera.offset - reach
@@ -148,3 +152,24 @@ def _abrupt(data: np.ndarray, area: Constant) -> bool:
             far.append(values[3:][edge])
     beside, further = (np.abs(np.concatenate(x) - area.value) for x in (near, far))
     return bool(len(beside) >= SHORTEST and np.nansum(beside) > ABRUPT * np.nansum(further))
+
+
+def bad_gains(gain: np.ndarray) -> np.ndarray:
+    """The pixels of a map that have no gain, if they are so few that the map itself is right."""
+    bad = ~((gain > 0) & np.isfinite(gain))
+    return np.asarray(bad & (bad.mean() < 0.05))
+
+
+def _margins(data: np.ndarray) -> Iterator[Constant]:
+    """Constant lines at the sides of a noisy frame, as motion correction leaves them."""
+    where = np.zeros(data.shape, bool)
+    for axis, way in ((-1, 1), (-1, -1), (-2, 1), (-2, -1)):
+        lines, marked = (x.swapaxes(axis, -2)[..., ::way, :] for x in (data, where))
+        if not (lines[..., 0, :] == lines[..., 0, :1]).all(-1).any():
+            continue
+        depth = (lines == lines[..., :1, :1]).all(-1).argmin(-1)[..., None, None]
+        beside = np.take_along_axis(lines, depth, -2)
+        noisy = (np.abs(np.diff(beside)) > 0).mean(-1, keepdims=True) > 0.5
+        marked |= noisy & (np.arange(lines.shape[-2])[:, None] < depth)
+    for value in np.unique(data[where]):
+        yield Constant(float(value), where & (data == value))

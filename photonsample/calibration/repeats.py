@@ -10,7 +10,11 @@ from .record import Calibration
 
 FEWEST = 8  # frames, to judge a pixel by
 MOST = 2**24  # readings that are used for it
-SURPRISE = 30.0  # nats; with less noise than that, two frames may be equal by chance
+TURNS = 30  # of its values from pixel to pixel; a frame with fewer may recur by chance
+AVERAGED = (
+    "Successive frames share their noise, as after a rolling average. They count as independent, "
+    "so the error bars are too narrow. Use the raw frames."
+)
 
 
 def copies(frames: np.ndarray) -> np.ndarray:
@@ -22,7 +26,7 @@ def copies(frames: np.ndarray) -> np.ndarray:
             # A noisy frame turns at a good share of its pixels, and a drawing at few.
             steps = np.nan_to_num(np.diff(frame.astype(float).ravel()))
             turns = (steps[1:] * steps[:-1] < 0).sum()
-            found[index] = turns > SURPRISE and turns > 0.2 * np.count_nonzero(steps)
+            found[index] = turns > TURNS and turns > 0.2 * np.count_nonzero(steps)
         seen.add(key)
     return found
 
@@ -56,3 +60,31 @@ def with_noisy_pixels(found: Calibration, frames: np.ndarray) -> Calibration:
     variance[at] += (own[at] - usual[at]) / found.share
     note = f"{noisy.sum()} pixel(s) are noisier than the rest, and each has its own read noise."
     return replace(found, read_noise=np.sqrt(variance), notes=[*found.notes, note])
+
+
+def interleaved(frames: np.ndarray) -> list[str]:
+    """A warning, if frames are far more like those a few later than like any nearer ones."""
+    some = np.nan_to_num(frames[:96].astype(np.float32))
+    height, width = (n // 4 for n in some.shape[1:])
+    if not height * width:
+        return []
+    blocks = some[:, : 4 * height, : 4 * width].reshape(-1, height, 4, width, 4).sum((2, 4))
+    lags = range(1, min(len(blocks) // 3, 16) + 1)
+    gaps = [np.median(np.square(blocks[lag:] - blocks[:-lag]).mean((1, 2))) for lag in lags]
+    for lag in lags[1:] if blocks[1:].size > 200 else ():
+        if 0 < gaps[lag - 1] < 0.5 * min(gaps[: lag - 1]):
+            return [
+                f"The frames repeat a pattern every {lag}, as interleaved channels or planes do. "
+                f"If they are, take one at a time, as with --times 0::{lag}."
+            ]
+    return []
+
+
+def cautions(frames: np.ndarray) -> list[str]:
+    """What is amiss with the order of a movie's frames."""
+    copied = np.flatnonzero(copies(frames))
+    return interleaved(frames) + [
+        f"{len(copied)} frame(s) are exact copies of earlier ones, from frame {first} on. They "
+        "count as new photons, so the error bars there are too narrow. Mask them, or drop them."
+        for first in copied[:1]
+    ]

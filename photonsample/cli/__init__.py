@@ -35,11 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            importlib.import_module(f".{args.command}", __name__).run(args)
+            module = "each" if getattr(args, "each", False) else args.command
+            return importlib.import_module(f".{module}", __name__).run(args) or 0
         except MISTAKES as error:
             _print(f"photonsample: {' '.join(str(error).split())}", sys.stderr)
             return 1
         except KeyboardInterrupt as stop:
-            say(str(stop) or "Stopped. With --checkpoint FILE, a run can be resumed.", error=True)
+            advice = " With --checkpoint FILE, a run can be resumed." * hasattr(args, "checkpoint")
+            say(str(stop) or f"Stopped.{advice}", error=True)
             return 128 + getattr(stop, "number", signal.SIGINT)
-    return 0

@@ -15,7 +15,7 @@ from .. import io
 FIXED = ("result.npz", "summary.json", "summary.png")
 IMAGES = ("mean", "std")
 ON_REQUEST = re.compile(
-    r"regions\.csv|sources\.(csv|reg)|traces\.png|preview\.gif|(low|high|probability)\.[.\w]+"
+    r"regions\.csv|sources\.(csv|reg)|traces\.png|preview\.gif|(low|high|probability|brightness)\.[.\w]+"
 )
 
 

@@ -6,7 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 from .. import io
-from ..instrument import Observation, Setup, observe
+from ..instrument import Observation, Setup, histograms, observe
+from ..instrument.observation import Shared
 from ..instrument.setup import numbers
 from ..support import memory
 from .parser import EACH
@@ -17,7 +18,7 @@ LONG = 2**23  # pixels; a longer movie stays in its file
 
 def files(args: Namespace) -> list[Any]:
     """Every value that may be the name of a file that the run uses."""
-    named = [*args.data, args.checkpoint, args.regions, args.bin, args.prior]
+    named = [*args.data, args.checkpoint, args.regions, args.bin, args.prior, args.response]
     return named + [value for name in EACH for value in getattr(args, name) or ()]
 
 
@@ -50,21 +51,33 @@ def _is_long_movie(setup: Setup) -> bool:
     return setup.stack == "movie" and io.load(setup.data, lazy=True).array.size > LONG
 
 
-def gather(args: Namespace) -> Observation:
+def setups_of(args: Namespace) -> list[Setup]:
+    """One for each file."""
+    return [_setup(args, index) for index in range(len(args.data))]
+
+
+def gather(args: Namespace, shared: Shared = None) -> Observation:
     """Read and check the files. One that is to run in tiles stays on disk."""
-    setups = [_setup(args, index) for index in range(len(args.data))]
-    chains, job = max(args.chains or 1, 1), {}
+    setups, chains, job = setups_of(args), max(args.chains or 1, 1), {}
+    if setups[0].model in histograms.MODELS:
+        return histograms.observe_times(setups)
     if args.checkpoint and args.checkpoint.is_file():
         from ..run.checkpoint import saved_job
 
         job = saved_job(args.checkpoint)
     setups[0] = dataclasses.replace(setups[0], **job.get("flags", {}))
     if len(setups) > 1 or setups[0].bin is not None or setups[0].upsample > 1:
-        return observe(setups, chains)
-    if args.tile is None and not job.get("tiling") and not _is_long_movie(setups[0]):
+        return observe(setups, chains, shared)
+    # A resumed job reads its file as it did before. Only one that stayed on disk has one digest.
+    lazy = (
+        isinstance(job.get("scene"), str)
+        if job
+        else args.tile is not None or _is_long_movie(setups[0])
+    )
+    if not lazy:
         with contextlib.suppress(MemoryError):
-            return observe(setups, chains)
+            return observe(setups, chains, shared)
     memory.require(SMALLEST_TILE, chains)
     from ..instrument.large import observe_lazily
 
-    return observe_lazily(setups[0])
+    return observe_lazily(setups[0], shared)

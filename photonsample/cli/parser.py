@@ -14,8 +14,9 @@ files:
   holds several arrays, pick one with FILE:NAME.
 
 several files:
-  They are observations of one scene. Give --model, --psf, --background, --exposure,
-  --mask, --shift and the detector's flags once for all, or once for each in turn.
+  Unless you pass --each, they are observations of one scene. Give --model, --psf,
+  --background, --exposure, --mask, --shift and the detector's flags once for all, or
+  once for each in turn.
 
 examples:
   photonsample reconstruct cells.tif --model camera --psf gaussian:auto --out cells
@@ -23,6 +24,8 @@ examples:
   photonsample reconstruct a.fits b.fits --psf a-psf.fits --psf b-psf.fits --out both
   photonsample reconstruct spad.npy --stack sum --model binomial --out scene
   photonsample reconstruct live.tif --stack movie --model camera --out live
+  photonsample reconstruct frames/ --each --model camera --regions RoiSet.zip --out all
+  photonsample reconstruct scan.ptu --model lifetime --out lifetimes
 """
 # The flags that may be given once for each file of data.
 EACH = (
@@ -120,6 +123,7 @@ def _adapt_flags(add: Callable[..., object]) -> None:
 
 
 def _data_flags(add: Callable[..., object]) -> None:
+    add("--each", action="store_true", help="give each file, or each in a folder, its own result")
     add(
         "--stack",
         choices=("volume", "movie", "channels", "frames", "sum"),
@@ -142,10 +146,12 @@ def _data_flags(add: Callable[..., object]) -> None:
 def _detector_flags(add: Callable[..., object]) -> None:
     add(
         "--model",
-        choices=("poisson", "camera", "binomial", "geometric"),
-        help="photon counts (default), a camera's readings, detections in --trials, or trials "
-        "up to the first photon",
+        choices=("poisson", "camera", "binomial", "geometric", "lifetime", "delay"),
+        help="photon counts (default), a camera's readings, detections in --trials, trials up to "
+        "the first photon, or histograms of arrival times for a map of lifetime or of delay",
     )
+    add("--response", metavar="FILE", help="for arrival times: the instrument's (default: fitted)")
+    add("--bin-width", type=float, metavar="NS", help="for arrival times (default: the file's)")
     add("--trials", metavar="N|FILE", help="for binomial data: trials at each pixel, in each frame")
     add(
         "--gain",
@@ -216,7 +222,10 @@ def _optics_flags(add: Callable[..., object]) -> None:
 
 
 def _answer_flags(add: Callable[..., object]) -> None:
-    add("--regions", metavar="FILE", help="labels, or a DS9 or CIAO file: writes regions.csv")
+    add(
+        "--regions", metavar="FILE", help="labels, or ImageJ's, DS9's or CIAO's: writes regions.csv"
+    )
+    add("--baseline", metavar="0:6", help="the frames that give F0, for each region's change dF/F0")
     add(
         "--sources",
         type=float,

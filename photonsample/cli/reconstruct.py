@@ -16,7 +16,10 @@ import numpy as np
 
 import photonsample as ps
 
-from ..instrument import Observation
+from .. import io
+from ..instrument import Observation, histograms
+from ..instrument.observation import Shared
+from ..instrument.stacks import indices_in
 from ..io import sky
 from . import folder, inputs, outputs, say, sources
 
@@ -91,6 +94,7 @@ def _requested(args: Namespace) -> list[str]:
         "low": args.interval,
         "high": args.interval,
         "probability": args.above,
+        "brightness": next((one for one in args.model or () if one in histograms.MODELS), None),
         TABLE: args.regions,
         **dict.fromkeys(sources.NAMES, args.sources),
         TRACES: args.regions if args.stack == "movie" else None,
@@ -118,15 +122,24 @@ def _leaving_no_folder(place: Path, device: object) -> Iterator[None]:
 
 
 def run(args: Namespace) -> None:
-    """Check everything, sample, and write."""
+    """One result, from all the files."""
+    for name in args.data:
+        if Path(name).is_dir() and not io.is_zarr(name):
+            raise ValueError(f"{name} is a folder. For a result of each file in it, pass --each.")
+    report(*reconstruct(args, not args.quiet), args.out)
+
+
+def reconstruct(args: Namespace, progress: Any, shared: Shared = None) -> tuple["Result", float]:
+    """Check everything, sample, and write. Returns the result, and the seconds that it took."""
     check = partial(folder.check, args.out, args.overwrite, inputs.files(args), _requested(args))
     check()
     with warnings.catch_warnings(record=True) as caught:  # held back, so a mistake gets one line
         warnings.simplefilter("always", UserWarning)
-        given = inputs.gather(args)
+        given = inputs.gather(args, shared)
         regions = None if args.regions is None else ps.Regions(args.regions, given.source)
         if regions:
             regions.members(given.shape)
+        baseline = _baseline(args, given)
         if args.sources is not None:
             sources.check(given, args.sources)
     notes = list(dict.fromkeys(str(n.message) for n in caught if n.category is UserWarning))
@@ -138,7 +151,7 @@ def run(args: Namespace) -> None:
     with _leaving_no_folder(args.out, device):
         like = outputs.writable(given.source, given.output_shape, args.out)
         for note in notes:
-            say(f"Note: {note}", error=True)
+            warnings.warn(note, stacklevel=1)
         if isinstance(given.likelihood, Scene):
             given.likelihood.scratch = args.out
         begun = time.monotonic()
@@ -150,7 +163,7 @@ def run(args: Namespace) -> None:
             args.chains,
             args.seed,
             device,
-            not args.quiet,
+            progress,
             frames=given.frames,
             movie=given.layout.timed,
             spacing=spacing,
@@ -165,15 +178,18 @@ def run(args: Namespace) -> None:
     if found := {name: float(one.mean) for name, one in result.unknowns.items()}:
         with warnings.catch_warnings(action="ignore"):
             given = replace(given, likelihood=given.model(**found))
+    for index in given.blank:
+        for values in (result.mean, result.std, *result.photometry.get("regions", {}).values()):
+            values[index] = math.nan
     if result._writes:
         figure = partial(_figure, result, given, regions, args)
-        further = _further(result, given, regions)
+        further = _further(result, given, regions, baseline)
         if args.sources is not None:
             further |= sources.writers(given, args.sources)
         files = outputs.Outputs(like, figure, _images(result, given, args), further)
         settings = inputs.settings(args) | {"device": str(device), "notes": notes}
         outputs.write(args.out, result, files, settings, check)
-    report(result, seconds, args.out)
+    return result, seconds
 
 
 def _figure(
@@ -216,14 +232,35 @@ def _images(
     if args.above is not None:
         maps["probability"] = partial(result.probability, args.above)
 
+    if args.model and args.model[0] in histograms.MODELS:
+        maps["brightness"] = partial(_brightness, given, result)
+
     def laid_out(make: Callable[[], "Tensor"]) -> np.ndarray:
         return given.layout.restore(make().cpu().numpy())
 
     return {name: partial(laid_out, make) for name, make in maps.items()}
 
 
+def _brightness(given: Observation, result: "Result") -> "Tensor":
+    """The photons of each pixel's signal, by the default."""
+    import torch
+
+    each: Any = given.likelihood if given.frames else [given.likelihood]
+    with warnings.catch_warnings(action="ignore"):
+        found = [
+            ps.reconstruct(
+                ps.Poisson(one.total, background=one.stray),
+                seed=result.seed,
+                progress=False,
+                movie=given.layout.timed,
+            )
+            for one in each
+        ]
+    return torch.stack([one.mean for one in found]).view(result.mean.shape)
+
+
 def _further(
-    result: "Result", given: Observation, regions: "Regions | None"
+    result: "Result", given: Observation, regions: "Regions | None", baseline: list[int] | None
 ) -> dict[str, Callable[[Path], None]]:
     """The writers of the table and of a movie's pictures, by the names of their files."""
     from ..report import traces
@@ -231,7 +268,7 @@ def _further(
 
     writers: dict[str, Callable[[Path], None]] = {}
     if regions:
-        rows = functools.cache(partial(_rows, regions, result, given))
+        rows = functools.cache(partial(_rows, regions, result, given, baseline))
         writers[TABLE] = lambda path: write_table(path, rows())
     if regions and given.layout.timed:
         writers[TRACES] = lambda path: traces.plot_traces(rows()).savefig(path)
@@ -260,8 +297,10 @@ def _frame(given: Observation, index: int) -> np.ndarray:
     return (counts / trials.clamp_min(1)).cpu().numpy()
 
 
-def _rows(regions: "Regions", result: "Result", given: Observation) -> list[dict[str, Any]]:
-    rows, layout = regions.table(result), given.layout
+def _rows(
+    regions: "Regions", result: "Result", given: Observation, baseline: list[int] | None
+) -> list[dict[str, Any]]:
+    rows, layout = regions.table(result, baseline=baseline), given.layout
     if layout.joined:  # each row's place among all the images and channels
         count = result.mean.shape[int(given.frames)]
         rows = [row | {"frame": row.get("frame", 0) * count + row["channel"]} for row in rows]
@@ -275,4 +314,16 @@ def _rows(regions: "Regions", result: "Result", given: Observation) -> list[dict
             ]
     if layout.timed and (picked := layout.picks.get(layout.image[0])):
         rows = [row | {"time": picked[row["frame"]]} for row in rows]
+    if (interval := given.source.interval) and (layout.timed or "time" in rows[0]):
+        rows = [row | {"seconds": row.get("time", row["frame"]) * interval} for row in rows]
     return rows
+
+
+def _baseline(args: Namespace, given: Observation) -> list[int] | None:
+    if args.baseline is None:
+        return None
+    layout = given.layout
+    if args.regions is None or not (layout.timed or (len(layout.apart) == 1 and not layout.joined)):
+        raise ValueError("--baseline needs --regions, and a movie or frames of one channel.")
+    count = given.shape[0] if layout.timed else layout.lengths(layout.apart)[0]
+    return indices_in(args.baseline, "--baseline", count)

@@ -61,7 +61,8 @@ def without_others(psf: np.ndarray, changes: list[str]) -> np.ndarray:
     if not len(others):
         return psf
     beads, middle = np.r_[[main], others], np.array(psf.shape) // 2
-    if np.abs(beads.mean(0) - middle).max() < 1.5:
+    lobes = soft[tuple(beads[np.abs(beads - middle).max(1) > 1.5].T)]
+    if np.abs(beads.mean(0) - middle).max() < 1.5 and lobes.min() > 0.8 * lobes.max():
         changes.append(f"The PSF has {len(beads)} peaks about its centre, which are all kept.")
         return psf
     beads = beads[np.linalg.norm(beads - middle, axis=1).argsort()]

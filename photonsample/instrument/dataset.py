@@ -1,7 +1,7 @@
 """One file's data and maps, checked and cut into the images that are to be reconstructed."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -50,7 +50,11 @@ class Dataset:
     def of(cls, setup: Setup, source: io.Image) -> Self:
         """From an image that is already in memory."""
         layout = Layout.of(setup, source)
-        maps = read_maps(setup, source.array.shape, layout.image_shape)
+        maps = read_maps(setup, source, layout.image_shape)
+        if setup.response or setup.bin_width:
+            raise ValueError("--response and --bin-width are for --model lifetime or delay.")
+        if source.metadata.get("summed"):
+            note(f"The arrival times in {setup.data} are added up. See --model lifetime and delay.")
         model = readings.model_of(setup, source.array, bool(layout.summed) or layout.timed)
         if model == "binomial" and layout.timed:
             maps.setdefault("trials", np.ones(()))
@@ -61,6 +65,8 @@ class Dataset:
         for index, data in enumerate(layout.split(source.array)):
             own = {name: values[index] for name, values in parts.items()}
             seen = pixels_to_use(data, own)
+            if data.ndim == 3 and (layout.timed or layout.summed):
+                seen = seen & ~_stuck(data, bool(layout.summed))[:, None, None]
             data = data if model == "camera" else readings.photons(setup, data, seen, own)
             images.append(Exposed(np.where(seen, data, 0), seen, own))
         return cls(setup, source, layout, model, images)
@@ -74,10 +80,21 @@ class Dataset:
             for image in self.images:
                 image.seen = image.seen & field_of(image.data)
 
-    def calibrate(self, known: "Calibration | None" = None) -> None:
+    def fill_blanks(self) -> list[int]:
+        """Have another image stand in for each that has no data, and say which those are."""
+        blank = [k for k, one in enumerate(self.images) if not one.seen.any()]
+        if len(blank) == len(self.images) or (blank and self.layout.joined):
+            raise ValueError(f"{self.setup.data} has an image whose pixels are all NaN or masked.")
+        for k in blank:
+            note(f"Frame {k} has no data, so its results are NaN.")
+            other = next(one for one in self.images if one.seen.any())
+            self.images[k] = replace(other, maps=dict(other.maps))
+        return blank
+
+    def calibrate(self, known: "Mapping[int, Calibration] | None" = None) -> None:
         """Find each channel's saturation and calibration, and add up any frames.
 
-        One that is `known` from other data gives all but the gain, offset and read noise.
+        Calibrations may be `known` from other data, by channel.
         """
         import torch
 
@@ -94,7 +111,7 @@ class Dataset:
             for one in own:
                 one.ceiling = float(one.maps["saturation"])
             if self.model == "camera":
-                self._calibrate_camera(own, known)
+                self._calibrate_camera(own, (known or {}).get(channel))
             elif self.setup.model is None and self.setup.gain is None:
                 readings.doubt_counts(self.setup, own[0].data, own[0].seen)
         for one in self.images if self.layout.summed else ():
@@ -104,13 +121,11 @@ class Dataset:
             one.seen = np.asarray(one.seen.any(0))
 
     def _calibrate_camera(self, images: list[Exposed], known: "Calibration | None") -> None:
-        usable = [
+        usable = (
             np.where(one.seen & (one.data < one.maps["saturation"]), one.data, np.nan)
             for one in images
-        ]
-        found = readings.calibration_of(self.setup, usable, images[0].maps)
-        if known:
-            found = replace(known, **{n: getattr(found, n) for n in readings.CAMERA_MAPS})
+        )
+        found = known or readings.calibration_of(self.setup, list(usable), images[0].maps)
         for one in images:
             one.calibration = found
             for name in readings.CAMERA_MAPS:
@@ -173,6 +188,17 @@ class Dataset:
         if self.layout.summed:  # a result records that of one frame
             camera.calibration = replace(image.calibration, offset_error=known.offset_error)
         return camera
+
+
+def _stuck(frames: np.ndarray, summed: bool) -> np.ndarray:
+    """Which frames only repeat an earlier one."""
+    from ..calibration import repeats
+
+    for text in repeats.interleaved(frames) if summed else ():
+        note(text)
+    if (copied := repeats.copies(frames)).any():
+        note(f"{copied.sum()} frame(s) are exact copies of earlier ones, and are left out.")
+    return copied
 
 
 def _prepare_sum(image: Exposed) -> None:

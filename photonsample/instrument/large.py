@@ -18,18 +18,26 @@ from ..support.windows import Window, take
 from .alignment import align
 from .dataset import Dataset
 from .maps import NAMES, read_map
-from .observation import Observation, prior_spacing, psf_of_each, psfs_of, spacing_of, unknown_of
+from .observation import (
+    Observation,
+    Shared,
+    prior_spacing,
+    psf_of_each,
+    psfs_of,
+    spacing_of,
+    unknown_of,
+)
 from .psf import Target
-from .readings import CAMERA_MAPS
+from .readings import CAMERA_MAPS, calibration_of
 from .setup import Setup
 from .stacks import Layout
 
 
-def observe_lazily(setup: Setup) -> Observation:
+def observe_lazily(setup: Setup, shared: Shared = None) -> Observation:
     """Like `observe`, but the likelihood is a `Scene`, for `reconstruct` to cut into tiles."""
     if setup.upsample != 1:
         raise ValueError("--upsample cannot be used in tiles.")
-    scene = FileScene(setup)
+    scene = FileScene(setup, shared)
     like = scene.layout.like(scene.source)
     spacing = prior_spacing(setup, scene.shape, scene.spacing)
     unknown = unknown_of([setup], [psf for _, psfs in scene.instrument for psf in psfs])
@@ -39,13 +47,11 @@ def observe_lazily(setup: Setup) -> Observation:
 class FileScene(Scene):
     """Each channel's calibration, saturation and PSF come from a sample of its first image."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, shared: Shared = None) -> None:
         self.setup, self.source = setup, io.load(setup.data, lazy=True)
         self.layout = layout = replace(Layout.of(setup, self.source), joined=False)
         self.maps = {
-            name: read_map(
-                getattr(setup, name), name, layout.shape, [layout.image_shape], lazy=True
-            )
+            name: read_map(getattr(setup, name), name, self.source, [layout.image_shape], lazy=True)
             for name in NAMES
             if getattr(setup, name) is not None
         }
@@ -62,7 +68,9 @@ class FileScene(Scene):
         for index, key in enumerate(zip(channels, uses, strict=True)):
             if key not in found:
                 dataset = self._dataset(index, window)
-                dataset.calibrate()
+                known = (shared or {}).get(key[0])
+                plain = known and not any(np.ndim(getattr(known, n)) for n in CAMERA_MAPS)
+                dataset.calibrate({0: known} if known and plain else None)
                 own = psf_of_each(dataset, psfs[key[1] : key[1] + 1], grid.places[0])[:1]
                 found[key] = self._learnt(dataset), dataset.images[0].calibration, own
             self.known[index] = found[key][0]
@@ -138,7 +146,13 @@ class FileScene(Scene):
             dataset = self._dataset(index, window)
             if not dataset.images[0].seen.any():
                 return None
-            dataset.calibrate(calibration)
+            if calibration:  # with its maps cut to the window
+                first = dataset.images[0]
+                whole = calibration_of(
+                    dataset.setup, [np.where(first.seen, first.data, np.nan)], first.maps
+                )
+                calibration = replace(calibration, **{n: getattr(whole, n) for n in CAMERA_MAPS})
+            dataset.calibrate({0: calibration} if calibration else None)
         image = dataset.with_background(self.background).images[0]
         if image.calibration and self.setup.read_noise is None and self.dark is None:
             usable = np.where(image.seen, image.data, np.nan)

@@ -1,7 +1,7 @@
 """Putting the data, its maps and its PSF together as a likelihood."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +19,13 @@ from .setup import Setup, note
 from .stacks import Layout
 
 if TYPE_CHECKING:
+    from ..calibration import Calibration
     from ..inference.tiles import Scene
     from ..likelihoods import Likelihood
     from ..operators import Operator
 
 Spacing = tuple[float, ...] | None
+Shared = Mapping[int, "Calibration"] | None  # by channel, from several files
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Observation:
     spacing: Spacing
     model: Callable[..., Any]  # the likelihood, given any of the `unknown`
     unknown: dict[str, tuple[float, float]]
+    blank: Sequence[int] = ()  # the images that have no data, and hold another's in its place
 
     @property
     def frames(self) -> bool:
@@ -53,7 +56,7 @@ class Observation:
         ).shape
 
 
-def observe(setups: Setup | Sequence[Setup], chains: int = 1) -> Observation:
+def observe(setups: Setup | Sequence[Setup], chains: int = 1, shared: Shared = None) -> Observation:
     """Read and check everything. A file too large for `chains` is refused before it is read."""
     setups = [setups] if isinstance(setups, Setup) else setups
 
@@ -64,10 +67,10 @@ def observe(setups: Setup | Sequence[Setup], chains: int = 1) -> Observation:
     datasets = [Dataset.read(setup, vet) for setup in setups]
     for one in datasets if len(datasets) > 1 else ():
         one.keep_to_field()
-    return combine(datasets)
+    return combine(datasets, shared)
 
 
-def combine(datasets: Sequence[Dataset]) -> Observation:
+def combine(datasets: Sequence[Dataset], shared: Shared = None) -> Observation:
     """One scene, or one series of them, from every dataset. PyTorch loads only here."""
     first = datasets[0]
     if any(len(one.images) != len(first.images) for one in datasets):
@@ -87,8 +90,10 @@ def combine(datasets: Sequence[Dataset]) -> Observation:
 
     from ..likelihoods import Joint
 
+    blank: list[int] = []
     for k, (dataset, place) in enumerate(zip(datasets, grid.places, strict=True)):
-        dataset.calibrate()
+        blank += dataset.fill_blanks()
+        dataset.calibrate(shared)
         psfs[k] = psf_of_each(dataset, psfs[k], place)
     layout = first.layout
 
@@ -104,7 +109,9 @@ def combine(datasets: Sequence[Dataset]) -> Observation:
 
     spacing = prior_spacing(first.setup, grid.shape, spacing)
     unknown = unknown_of(setups, [psf for own in psfs for psf in own])
-    return Observation(model(), layout.like(grid.like), layout, grid.shape, spacing, model, unknown)
+    return Observation(
+        model(), layout.like(grid.like), layout, grid.shape, spacing, model, unknown, blank
+    )
 
 
 def unknown_of(setups: Sequence[Setup], psfs: Sequence[Prepared]) -> dict[str, tuple[float, float]]:
@@ -218,3 +225,19 @@ def optics_of(
     else:
         detector = Resample(grid, layout.image_shape, place.pixel, place.offset)
     return [detector @ blurs[use] if blurs else detector for use in uses]
+
+
+def calibrate_together(setups: Sequence[Setup]) -> Shared:
+    """A camera's, from single frames side by side, or else from the first file that has a stack."""
+    first, *others = (Dataset.read(setup, lambda _: None) for setup in setups)
+    if first.model != "camera":
+        return None
+    plain = all(not np.ndim(x) for x in first.images[0].maps.values()) and first.setup.dark is None
+    alike = [one for one in others if one.layout == first.layout]
+    if plain and first.images[0].data.ndim == 2 and len(first.images) < 8:
+        for image, *twins in zip(first.images, *(one.images for one in alike), strict=True):
+            image.data = np.hstack([one.data for one in (image, *twins)])
+            image.seen = np.hstack([one.seen for one in (image, *twins)])
+    first.calibrate()
+    pairs = zip(first.layout.indices("C"), first.images, strict=True)
+    return {channel: one.calibration for channel, one in pairs if one.calibration}

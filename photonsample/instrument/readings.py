@@ -93,6 +93,20 @@ def doubt_counts(setup: Setup, data: np.ndarray, seen: np.ndarray) -> None:
     """Say so if the noise is plainly not that of counted photons."""
     from ..calibration.patches import Patches
 
+    values = data[seen][:: int(seen.sum()) // 2**18 + 1].astype(np.int64)
+    if (
+        np.count_nonzero(values) >= 30
+        and (step := int(np.gcd.reduce(values))) > 1
+        and np.ptp(values)
+    ):
+        binary = " --model binomial --trials 1" * bool(values.max() == step)
+        kind = (
+            f"holds only 0 and {step}, as single-photon frames may"
+            if binary
+            else f"holds only multiples of {step}, so it is not in photons"
+        )
+        note(f"{setup.data} {kind}. If so, pass --gain {step}{binary}.")
+        return
     data, seen = np.atleast_2d(data, seen)
     rows, columns = (slice(max(n // 2 - 96, 0), n // 2 + 96) for n in data.shape[-2:])
     planes = np.where(seen[..., rows, columns], data[..., rows, columns], np.nan)

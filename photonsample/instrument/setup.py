@@ -47,6 +47,8 @@ class Setup:
     floor: float | None = None
     shift: tuple[float, ...] | None = None
     upsample: int = 1
+    response: str | None = None
+    bin_width: float | None = None
     one_array: bool = False  # no flag: frames stay together, as older checkpoints have them
 
 

@@ -45,7 +45,7 @@ class Layout:
                     raise ValueError(
                         f"{flag} needs an axis {letter}, but the file has {axes}. See --axes."
                     )
-                picks[axes.index(letter)] = _indices(text, flag, shape[axes.index(letter)])
+                picks[axes.index(letter)] = indices_in(text, flag, shape[axes.index(letter)])
         timed = setup.stack == "movie"
         joined = setup.stack == "channels" or (setup.stack is None and "colour" in source.metadata)
         if joined and len(others) == 1:
@@ -155,6 +155,11 @@ def _axes(setup: Setup, source: io.Image) -> str:
     if axes == "QYX" and channels_last(shape) and setup.stack in (None, "frames", "channels"):
         note(f"The last axis of {setup.data}, of {shape[-1]}, is taken for channels. See --axes.")
         return "YXC"
+    if axes == "QYX" and channels_last(shape) and setup.stack != "volume":
+        raise ValueError(
+            f"The last axis of {setup.data}, of {shape[-1]}, looks like channels, which leaves no "
+            f"frames for --stack {setup.stack}. If its first axis has them, pass --axes TYX."
+        )
     if len(shape) < 3:
         if setup.stack not in (None, "movie"):
             note(f"{setup.data} is a single image, so --stack has no effect.")
@@ -187,7 +192,8 @@ def _is_binary(stack: Any) -> bool:
     return all(np.isin(frame, (0, 1)).all() for frame in frames)
 
 
-def _indices(text: str, flag: str, size: int) -> list[int]:
+def indices_in(text: str, flag: str, size: int) -> list[int]:
+    """From text such as "0,2" or "0:6"."""
     found: list[int] = []
     try:
         for part in text.split(","):

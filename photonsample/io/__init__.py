@@ -16,7 +16,8 @@ LAZY = ("fits", "tiff", "npy", "hdf5", "zarr")  # the formats that can be read i
 FilePath = str | os.PathLike[str]
 
 
-def _is_zarr(path: FilePath) -> bool:
+def is_zarr(path: FilePath) -> bool:
+    """Whether this folder is one array, and not a set of files."""
     return any(Path(path, name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
@@ -24,7 +25,7 @@ def split_key(name: str) -> tuple[Path, str | None]:
     """FILE:KEY or FILE[KEY], unless that is itself the name of a file."""
     if not os.path.exists(name):
         for match in re.finditer(r"[:\[]", name):
-            if os.path.isfile(name[: match.start()]) or _is_zarr(name[: match.start()]):
+            if os.path.isfile(name[: match.start()]) or is_zarr(name[: match.start()]):
                 path, key = Path(name[: match.start()]), name[match.end() :]
                 return path, key.removesuffix("]") if match[0] == "[" else key
     return Path(name), None
@@ -36,17 +37,20 @@ def load(
     vet: Callable[[Sequence[int]], None] = Request.vet,
     binning: Binning = Request.binning,
     lazy: bool = False,
+    histograms: bool = False,
 ) -> Image:
     """Read a file with its metadata. `vet` may refuse the array's shape before it is read."""
     path, key = split_key(os.fspath(name)) if key is None else (Path(name), str(key))
-    if not path.is_file() and not _is_zarr(path):
+    if not path.is_file() and not is_zarr(path):
         raise FileNotFoundError(
             f"Cannot read {path}: {'it is a folder' if path.is_dir() else 'no such file'}."
         )
     kind = "a known format"
     try:
         kind = identify(path)
-        image = FORMATS[kind].read(path, Request(key, vet, binning, lazy and kind in LAZY))
+        image = FORMATS[kind].read(
+            path, Request(key, vet, binning, lazy and kind in LAZY, histograms)
+        )
     except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file

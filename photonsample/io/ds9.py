@@ -217,6 +217,8 @@ def read(path: Path, like: Image | None) -> list[Shape]:
             count += 1
         joining = code.endswith("||") and (joining or bool(areas))
         group *= code.endswith("||")
+    if holes and not shapes:  # everything but them
+        shapes = [Shape("region 1", _figure("field", [], system)[0])]
     return [
         replace(one, area=_without(one.area, [hole for after, hole in holes if k < after]))
         for k, one in enumerate(shapes)

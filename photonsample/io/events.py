@@ -20,7 +20,7 @@ def position_columns(hdu: Any) -> list[tuple[str, str]]:
     return [pair for pair in PAIRS if set(pair) <= names]
 
 
-def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
+def count(hdu: Any, request: Request, file: Any) -> tuple[np.ndarray, Any]:
     """The image, and a header with its WCS."""
     grid, pairs = request.binning.grid or request.binning.fallback, position_columns(hdu)
     if grid is None:
@@ -37,6 +37,10 @@ def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
     kept = _within(hdu, request.binning.energy) & np.isfinite(first) & np.isfinite(second)
     if not kept.any():
         raise Unreadable("it has no events in that energy range")
+    if late := int((kept & ~(good := _in_good_times(hdu, file))).sum()):
+        if not (kept := kept & good).any():
+            raise Unreadable("none of its events falls within its good time intervals")
+        warnings.warn(f"{late} events outside the good time intervals are left out.", stacklevel=2)
     first, second = first[kept], second[kept]
     if isinstance(grid, Image):
         assert target is not None
@@ -63,6 +67,27 @@ def count(hdu: Any, request: Request) -> tuple[np.ndarray, Any]:
     )
     header.update({name: hdu.header[name] for name in KEPT if name in hdu.header})
     return image, header
+
+
+def _in_good_times(hdu: Any, file: Any) -> np.ndarray:
+    """By the GTI tables. One that names a chip holds for that chip's events alone."""
+
+    def names(table: Any) -> set[str]:
+        return {name.upper() for name in table.columns.names} if not table.is_image else set()
+
+    tables = [one for one in file if "GTI" in one.name.upper() and {"START", "STOP"} <= names(one)]
+    good, judged = np.zeros((2, len(hdu.data)), bool)
+    for table in tables if "TIME" in names(hdu) else ():
+        time = _values(hdu, "TIME") + hdu.header.get("TIMEZERO", 0)
+        zero = table.header.get("TIMEZERO", hdu.header.get("TIMEZERO", 0))
+        starts, stops = (np.sort(_values(table, name)) + zero for name in ("START", "STOP"))
+        own = np.ones(len(time), bool)
+        for card, column in (("CCD_ID", "CCD_ID"), ("CCDID", "CCDNR")):
+            if card in table.header and column in names(hdu):
+                own = _values(hdu, column) == table.header[card]
+        good |= own & (starts.searchsorted(time, "right") > stops.searchsorted(time))
+        judged |= own
+    return np.asarray(good | ~judged)
 
 
 def _values(hdu: Any, name: str) -> np.ndarray:

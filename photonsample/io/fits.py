@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import events, sky
+from . import events, sky, units
 from .image import Image, Lazy, Request, unpacked
 
 # Cards that describe how the input was stored, or its values, and would be false of an output.
@@ -26,7 +26,7 @@ def read(path: Path, request: Request) -> Image:
         with fits.open(stream, memmap=False, do_not_scale_image_data=True) as file:
             hdu = _pick(file, request)
             if not hdu.is_image:
-                counts, header = events.count(hdu, request)
+                counts, header = events.count(hdu, request, file)
                 return _image(counts, header, {"events": True})
             stored = _lazy(path, file.index(hdu), hdu) if request.lazy else np.array(hdu.data)
             header = _inherited(hdu.header, file[0].header)
@@ -77,7 +77,9 @@ def _image(array: np.ndarray, header: Any, about: dict[str, Any]) -> Image:
     axes = "".join(others) + "YX"[-array.ndim :]
     spatial = {name: array.ndim - i for i, name in enumerate(axes) if name in "ZYX"}
     about |= {"header": header, "shape": array.shape}
-    return Image(array, "fits", axes, *sky.pixel_sizes(header, spatial), about)
+    number = array.ndim - axes.find("T")
+    step = units.seconds(header.get(f"CDELT{number}"), header.get(f"CUNIT{number}", "s"))
+    return Image(array, "fits", axes, *sky.pixel_sizes(header, spatial), about, interval=step)
 
 
 def write(path: Path, array: np.ndarray, like: Image) -> None:

@@ -62,6 +62,7 @@ class Image:
     suffix: str = ""  # for outputs
     # If this is another grid than the file's: the file, and in its pixels, ours and our corner.
     drawn_on: "tuple[Image, np.ndarray, np.ndarray] | None" = None
+    interval: float | None = None  # between time points, in seconds
 
     def spacing(self, axes: str) -> tuple[float, ...] | None:
         """The sizes along these axes, if all are stated."""
@@ -89,6 +90,7 @@ class Request:
     vet: Callable[[Sequence[int]], None] = lambda shape: None
     binning: Binning = Binning()
     lazy: bool = False  # the array may stay in its file, and be of any size
+    histograms: bool = False  # whether photons' arrival times are kept, as a last axis H
 
     def _check_size(self, shape: Sequence[int]) -> None:
         if self.lazy:

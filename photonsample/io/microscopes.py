@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -91,7 +92,8 @@ def read_lif(path: Path, request: Request) -> Image:
         steps = {
             a: c[1] - c[0] for a, c in image.coords.items() if a in tuple("XYZ") and len(c) > 1
         }
-        return _image(image.asarray(), "lif", image.dims, steps, "m")
+        found = _image(image.asarray(), "lif", image.dims, steps, "m")
+        return replace(found, interval=float(np.diff(image.coords.get("T", [0])[:2]).sum()) or None)
 
 
 def read_nd2(path: Path, request: Request) -> Image:
@@ -104,27 +106,46 @@ def read_nd2(path: Path, request: Request) -> Image:
             channels[0].volume.axesCalibrated if channels else [n != 1 for n in file.voxel_size()]
         )
         stated = {a: n for a, n, k in zip("XYZ", file.voxel_size(), known, strict=True) if k}
-        return _image(np.array(file.asarray()), "nd2", file.sizes, stated, "um")
+        found = _image(np.array(file.asarray()), "nd2", file.sizes, stated, "um")
+        loops = [
+            one.parameters for one in getattr(file, "experiment", ()) if one.type == "TimeLoop"
+        ]
+        return replace(found, interval=units.seconds(loops[0].periodMs, "ms") if loops else None)
+
+
+def _timed(array: np.ndarray, kind: str, axes: Iterable[str], sizes: dict, seconds: float) -> Image:
+    """With a last axis of bins that are so many `seconds` wide, or of one that holds them all."""
+    if array.shape[-1] == 1:
+        return replace(_image(array[..., 0], kind, axes, sizes, "um"), metadata={"summed": True})
+    image = _image(array[..., 0], kind, axes, sizes, "um")
+    array = np.moveaxis(array, [list(axes).index(name) for name in "YX"], [-3, -2])
+    return replace(image, array=array, axes=image.axes + "H", metadata={"bin_width": seconds * 1e9})
 
 
 def read_ptu(path: Path, request: Request) -> Image:
-    """The photons of a PicoQuant scan, by frame and channel, whatever their delay."""
+    """A PicoQuant scan: its photons by frame and channel, or their histograms over all frames."""
     with extra_package("ptufile").PtuFile(path) as file:
         if not file.is_image:
             raise Unreadable("it holds a point or line measurement, not an image")
         if path.stat().st_size < file.record_offset + 4 * file.tags["TTResult_NumberOfRecords"]:
             raise Unreadable("it is truncated")
-        request.only(file.shape[:-1])
-        array = file.decode_image(dtime=-1, dtype="uint32")[..., 0]
+        if request.histograms:
+            request.only((*file.shape[1:-1], file.number_bins_in_period))
+            array = file.decode_image(frame=-1, dtime=0, dtype="uint32")
+        else:
+            request.only(file.shape[:-1])
+            array = file.decode_image(dtime=-1, dtype="uint32")
         sizes = dict.fromkeys("XY", file.tags.get("ImgHdr_PixResol"))
-        return _image(array, "ptu", file.dims[:-1], sizes, "um")
+        return _timed(array, "ptu", file.dims[:-1], sizes, file.tcspc_resolution)
 
 
 def read_sdt(path: Path, request: Request) -> Image:
-    """The photons of one block of a Becker & Hickl file, whatever their delay."""
+    """One block of a Becker & Hickl file."""
     with extra_package("sdtfile").SdtFile(path) as file:
         blocks = {str(i): block for i, block in enumerate(file.data) if block.ndim > 2}
-    if not blocks:
-        raise Unreadable("it holds decay curves, not an image")
-    array = blocks[request.pick({name: block.shape[:-1] for name, block in blocks.items()})].sum(-1)
-    return _image(array, "sdt", "QCYX"[-array.ndim :], {}, "")
+        if not blocks:
+            raise Unreadable("it holds decay curves, not an image")
+        name = request.pick({name: block.shape[:-1] for name, block in blocks.items()})
+        width = float(np.diff(file.times[int(name)][:2]).sum())
+    array = blocks[name] if request.histograms else blocks[name].sum(-1, keepdims=True)
+    return _timed(array, "sdt", "QCYX"[1 - array.ndim :], {}, width)

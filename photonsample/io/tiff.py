@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from . import units
+from . import scanimage, units
 from .image import Image, Lazy, Request, Unreadable, unpacked, without_alpha
 
 
@@ -30,6 +30,9 @@ def read(path: Path, request: Request) -> Image:
                     for k, v in shapes.items()
                     if k == "0" or not file.series[int(k)].keyframe.is_reduced
                 }
+            if request.key is None and file.is_ome:  # each file of a set describes all of them
+                own = {k: v for k, v in shapes.items() if _holds(file, file.series[int(k)])}
+                shapes = own or shapes
             if (
                 request.key is None
                 and not file.is_ome
@@ -47,21 +50,41 @@ def read(path: Path, request: Request) -> Image:
             arrays = [series.asarray(out="memmap" if request.lazy else None) for series in chosen]
             array = arrays[0] if len(arrays) == 1 else _stacked(arrays, request.lazy)
             stated, metadata = _sizes(file, number)
-            fill = chosen[0].keyframe.tags.valueof("GDAL_NODATA")
+            page, interval = chosen[0].keyframe, _interval(file, metadata)
+            fill, scan = page.tags.valueof("GDAL_NODATA"), scanimage.settings(page)
+            # Further samples that are not called alpha are channels.
+            plain = page.photometric == 1 and page.extrasamples and not any(page.extrasamples)
     finally:
         logger.removeHandler(silence)
-    if axes.endswith("S"):
+    if scan and len(axes) == 3 and axes.endswith("YX") and not metadata["flavour"]:
+        array, axes = scanimage.arranged(array[(slice(None),) * 3], scan)
+        interval = scanimage.interval(scan, array.shape[axes.index("Z")] > 1)
+    elif plain and axes.endswith("S") and array.shape[-1] == 2 and "C" not in axes:
+        axes = axes.replace("S", "C")
+    elif axes.endswith("S"):
         array, axes = without_alpha(array), axes[:-1]
         if array.ndim > len(axes):
             axes, metadata["colour"] = axes.replace("C", "Q") + "C", True
     elif "S" in axes and (array == array.take([0], axes.index("S"))).all():  # grey as planar RGB
         array, axes = array.take(0, axes.index("S")), axes.replace("S", "")
-    axes = "".join(name if name in "TCZYXP" else "Q" for name in axes)
+    axes = "".join(name if name in "TCZYXP" else "QP"[name == "M"] for name in axes)
     if metadata["flavour"] == "imagej" and axes == "ZYX" and "Z" not in stated:
         axes = "QYX"  # ImageJ calls every stack's images slices, until it is told their spacing
     array = unpacked(array, [] if fill is None else [float(str(fill).replace(",", "."))])
     sizes = units.common({axis: size for axis, size in stated.items() if axis in axes + "X"})
-    return Image(array, "tiff", axes, *sizes, metadata)
+    return Image(array, "tiff", axes, *sizes, metadata, interval=interval)
+
+
+def _holds(file: Any, series: Any) -> bool:
+    return any(page is not None and page.parent is file for page in series.pages)
+
+
+def _interval(file: Any, about: dict[str, Any]) -> float | None:
+    kept = about.get("kept", {})
+    if file.is_lsm:
+        return units.seconds(file.lsm_metadata.get("TimeIntervall"), "s")
+    size = kept.get("finterval", kept.get("TimeIncrement"))
+    return units.seconds(size, kept.get("tunit", kept.get("TimeIncrementUnit", "s")))
 
 
 def _companion(path: Path) -> str | None:

@@ -10,6 +10,8 @@ MICRONS = {f"{prefix}m": 10.0 ** (power + 6) for prefix, power in PREFIXES.items
 MICRONS |= {f"{w}met{end}": MICRONS[f"{p}m"] for w, p in WORDS.items() for end in ("er", "re")}
 MICRONS |= {"micron": 1.0, "å": 1e-4, "a": 1e-4, "angstrom": 1e-4, "thou": 25.4, "pt": 25400 / 72}
 MICRONS |= {"in": 25400.0, "inch": 25400.0, "inche": 25400.0, "li": 25400 / 12, "ft": 304800.0}
+SECONDS = {prefix: 10.0 ** PREFIXES[prefix] for prefix in ("p", "n", "u", "m", "")}
+SECONDS |= {"min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400}
 DEGREES = {"deg": 1.0, "degree": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "ma": 1 / 3.6e6}
 DEGREES |= {"rad": 180 / math.pi}
 
@@ -41,3 +43,10 @@ def common(sizes: dict[str, tuple[object, object]]) -> tuple[dict[str, float], s
         )
         return {}, None
     return {axis: size for axis, (size, _) in stated.items()}, None
+
+
+def seconds(size: object, unit: object) -> float | None:
+    """A time in seconds, or None if it or its unit is not known."""
+    name = _plain(unit).removesuffix("econd").removesuffix("ec").removesuffix("s")
+    scale = SECONDS.get(WORDS.get(name, name))
+    return float(size) * scale if scale and isinstance(size, int | float) and size > 0 else None

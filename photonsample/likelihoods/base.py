@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..calibration import missing
+from ..calibration import missing, repeats
 from ..operators import Operator, private
 from ..operators.axes import mixes
 from ..space import Space
@@ -312,6 +312,9 @@ class Likelihood(nn.Module):
     def cautions(self) -> list[str]:
         """What the user should know about this data before trusting a result."""
         gaps = [] if self.missing is None else missing.caution(self.missing.cpu().numpy())
+        if self.space.timed and self.counts.ndim == len(self.shape):
+            first = self.counts[(0,) * self.space.lead].cpu().numpy()
+            gaps += repeats.cautions(first) if self.replicable else []
         if self.counts.any():
             return saturation.caution(self.full, self.low) + gaps
         return ["The data holds no photons, so the result is only an upper limit."]

@@ -1,5 +1,6 @@
 """Cameras and photomultipliers, whose readings are not whole photons."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -7,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration import Calibration, calibrate
+from ..calibration import Calibration, calibrate, repeats
 from ..calibration.estimate import checked
-from ..calibration.missing import rounding
-from ..operators import Operator
+from ..calibration.missing import bad_gains, rounding
+from ..operators import Mask, Operator
 from ..support import checks, draws, modes
 from ..support.checks import Array
 from . import saturation
@@ -59,6 +60,15 @@ class Camera(Likelihood):
         axes: str | None = None,
     ) -> None:
         data = checks.as_tensor(readings, "readings")
+        if (
+            gain is not None
+            and (bad := bad_gains(checks.as_tensor(gain, "gain").cpu().numpy())).any()
+        ):
+            warnings.warn(
+                f"gain is not a positive number at {bad.sum()} pixels, which are masked.",
+                stacklevel=3,
+            )
+            operator = Mask(~bad) if operator is None else Mask(~bad) @ operator
         super().__init__(data, "readings", operator, axes)
         seen = observed(data.new_ones(()), self.operator)
         data = checks.finite(observed(self._standard(data), self.operator), "readings")
@@ -245,7 +255,8 @@ class Camera(Likelihood):
         return found.gain_error, level / float(flat[flat > 0].mean())
 
     def cautions(self) -> list[str]:
-        return self.calibration.warnings + super().cautions()
+        linked = self.space.timed and (0, 0, 0, *self.calibration.correlation)[-3] > 0.2
+        return self.calibration.warnings + super().cautions() + [repeats.AVERAGED] * linked
 
     def about(self) -> dict[str, Any]:
         return super().about() | {"camera": self.calibration.summary()}

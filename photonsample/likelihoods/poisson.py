@@ -5,6 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ..calibration import repeats
 from ..operators import Operator
 from ..support import checks, draws, modes
 from ..support.checks import Array
@@ -87,6 +88,18 @@ class Poisson(Likelihood):
     ) -> Tensor:
         """Draw counts from `image`."""
         return draws.poisson(*simulation(image, operator, background, seed, axes)).long()
+
+    def cautions(self) -> list[str]:
+        calm = False
+        if self.space.timed and self.counts.ndim == len(self.shape) and self.full is None:
+            frames = self.counts[(0,) * self.space.lead][:64]
+            change, noise = (
+                frames.diff(dim=0).square().sum((1, 2)),
+                (frames[1:] + frames[:-1]).sum((1, 2)),
+            )
+            change, noise = change[change > 0].sum(), noise[change > 0].sum()
+            calm = bool(0.05 * noise < change < 0.7 * noise - 8 * noise.sqrt())
+        return super().cautions() + [repeats.AVERAGED] * calm
 
     def _mean_rate(self, seen: Tensor) -> float:
         return max(float(self.counts.sum(dtype=torch.float64)), 1.0) / int(seen.sum())

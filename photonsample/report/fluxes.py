@@ -3,7 +3,7 @@
 Each sum is taken as a multiple of a Poisson count with its mean and variance. With no blur, it is.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,10 @@ def significance(on: np.ndarray, off: np.ndarray, ratio: np.ndarray) -> np.ndarr
 
 
 def columns(
-    sums: Mapping[str, np.ndarray], floor: np.ndarray, level: float
+    sums: Mapping[str, np.ndarray],
+    floor: np.ndarray,
+    level: float,
+    baseline: Sequence[int] | None = None,
 ) -> dict[str, np.ndarray]:
     """`sums` is from `stats.photometry.measure`. No variance is taken to be below `floor`."""
     with np.errstate(all="ignore"):  # what cannot be measured is infinite, or NaN
@@ -86,7 +89,26 @@ def columns(
             "net_std": widened(net_std, net, local),
             "significance": stds / np.sqrt(1 + local / net_std**2),
             "upper_limit": net.clip(0) + widened(above, net, local, level),
-        }
+        } | ({} if baseline is None else _change(flux, std**2 + faint, common + edge**2, baseline))
+
+
+def _change(
+    flux: np.ndarray, own: np.ndarray, common: np.ndarray, baseline: Sequence[int]
+) -> dict[str, np.ndarray]:
+    """ΔF/F₀. Each frame has its `own` variance, and the `common` one moves them all alike."""
+    frames, count = sorted(set(baseline)), flux.shape[-2]
+    if not frames or not 0 <= frames[0] <= frames[-1] < count:
+        raise ValueError(f"baseline must hold frames from 0 to {count - 1}, not {baseline!r}.")
+    usual, noise, shared = (x[..., frames, :].mean(-2, keepdims=True) for x in (flux, own, common))
+    ratio, within = (
+        flux / np.where(usual > 0, usual, np.nan),
+        np.isin(range(count), frames)[:, None],
+    )
+    variance = own + ratio * (ratio * noise - 2 * within * own) / len(frames)
+    return {
+        "change": ratio - 1,
+        "change_std": np.sqrt(variance + (ratio - 1) ** 2 * shared) / usual,
+    }
 
 
 def means(sums: Mapping[str, np.ndarray], level: float) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .. import io
 from ..inference.result import Result, checked_level
-from ..io import ds9
+from ..io import ds9, imagej
 from ..space import Space
 from ..stats.apertures import Groups
 from ..support.checks import Array, Shape
@@ -33,7 +33,7 @@ class Regions:
     """A function of an image that gives the flux in each region, for `track`.
 
     `source` is an array or file of whole-number labels, with 0 for no region, or a region file
-    from DS9 or CIAO. For regions in sky or physical coordinates, `like` is the image's FITS file.
+    from ImageJ, DS9 or CIAO. For sky or physical coordinates, `like` is the image's FITS file.
     Flat regions run through all slices of a volume, and are measured in each frame of a movie.
     """
 
@@ -44,8 +44,9 @@ class Regions:
         self.labels: np.ndarray | None = None
         self.names: list[int] | list[str]
         is_file = isinstance(source, str | os.PathLike)
-        if is_file and ds9.is_region_file(Path(source)):
-            self.shapes = ds9.read(Path(source), self.like)
+        drawn = is_file and imagej.is_roi_file(Path(source))
+        if drawn or (is_file and ds9.is_region_file(Path(source))):
+            self.shapes = imagej.read(Path(source)) if drawn else ds9.read(Path(source), self.like)
             self.names = [shape.name for shape in self.shapes]
             content = Path(source).read_bytes()
         else:
@@ -99,11 +100,17 @@ class Regions:
         return self._members[shape].sums((image.sum(0) if flat else image).flatten())
 
     def table(
-        self, result: Result, level: float = 0.9, name: str = "regions"
+        self,
+        result: Result,
+        level: float = 0.9,
+        name: str = "regions",
+        *,
+        baseline: Sequence[int] | None = None,
     ) -> list[dict[str, Any]]:
         """A row for each region in each frame and channel, from what was tracked as `name`.
 
-        docs/error-bars.md describes the columns.
+        docs/error-bars.md describes the columns. `baseline` has the frames, such as `range(6)`,
+        whose mean flux each frame's `change` is measured from.
         """
         given = Space(tuple(result.mean.shape), result.axes)
         space = given.standard
@@ -115,13 +122,15 @@ class Regions:
             warnings.warn(
                 f"The region {empty} holds no pixel's centre, so its flux is 0.", stacklevel=2
             )
-        columns = _columns(result, level, name)
+        if baseline is not None and space.axes[-3:-2] not in ("t", "b"):
+            raise ValueError("A baseline needs a movie, or frames of one channel.")
+        columns = _columns(result, level, name, baseline)
         *leading, count = columns["std"].shape
         if count != len(sizes):
             raise ValueError(f"The result tracked {count} regions, and these are {len(sizes)}.")
         sums = result.photometry.get(name, {})
         masked, unseen = (
-            sums[key].round().long().cpu().numpy()
+            sums[key].nan_to_num().round().long().cpu().numpy()
             if key in sums
             else np.zeros((*leading, count), int)
             for key in ("masked", "unseen")
@@ -164,7 +173,9 @@ def _on_grid(labels: np.ndarray, like: io.Image) -> np.ndarray:
     return np.pad(labels, 1)[np.ix_(*places)]
 
 
-def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:
+def _columns(
+    result: Result, level: float, name: str, baseline: Sequence[int] | None
+) -> dict[str, np.ndarray]:
     sums = {key: values.cpu().numpy() for key, values in result.photometry.get(name, {}).items()}
     if "photons" in sums:
         return fluxes.means(sums, checked_level(level))
@@ -176,7 +187,7 @@ def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:
         mean, std, error, low, high = (values.cpu().numpy() for values in vars(found).values())
         floor = std**2
     if sums:
-        columns = fluxes.columns(sums, floor, checked_level(level))
+        columns = fluxes.columns(sums, floor, checked_level(level), baseline)
     else:
         warnings.warn(
             "This result is from an earlier release, so its fluxes keep the prior's pull.",
@@ -188,16 +199,18 @@ def _columns(result: Result, level: float, name: str) -> dict[str, np.ndarray]:
     return first | rest | columns
 
 
+def cell(name: str, value: Any) -> Any:
+    """A value as it goes into the column `name`."""
+    if isinstance(value, float):
+        return f"{value:.10g}" if name in ("ra", "dec", "seconds") else f"{value:.7g}"
+    return f"'{value}" if isinstance(value, str) and NOT_TEXT.fullmatch(value) else value
+
+
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]], names: Sequence[str] = ()) -> None:
     """As CSV, with the columns `names` if there is no row.
 
     An apostrophe goes before any name that a spreadsheet would not keep as text.
     """
-
-    def cell(name: str, value: Any) -> Any:
-        if isinstance(value, float):
-            return f"{value:.10g}" if name in ("ra", "dec", "seconds") else f"{value:.7g}"
-        return f"'{value}" if isinstance(value, str) and NOT_TEXT.fullmatch(value) else value
 
     with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)

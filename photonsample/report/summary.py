@@ -12,6 +12,7 @@ from torch import Tensor
 from ..inference.result import Result, names_in
 from ..likelihoods import Binomial, Camera, Geometric, Likelihood
 from ..likelihoods.pooling import box_mean, box_sum
+from ..likelihoods.timing.base import Timing
 from ..posterior import placed
 from ..space import Space
 from ..stats.apertures import Groups
@@ -20,6 +21,7 @@ from ..support.checks import Array, as_tensor
 from .colour import plot_colour
 from .panels import Figure, array, intensity_scale, show
 from .regions import Regions
+from .times import plot_times
 
 WIDTH = 13.0  # inches
 OUTLINE, MOST_NAMES = "springgreen", 60
@@ -150,8 +152,14 @@ def plot_summary(
     words += [f"prior {result.prior}"] if isinstance(result.prior, str) else []
     assert isinstance(likelihood, Likelihood)
     likelihood = placed(likelihood)
+    state = [effort(result), "converged" if result.converged else "not converged"]
+    if isinstance(likelihood, Timing):
+        at = (1,) * colour
+        return plot_times(
+            likelihood.images()[colour], mean[at], std[at], " · ".join(words + state), origin
+        )
     if colour:
-        words += [effort(result), "converged" if result.converged else "not converged"]
+        words += state
         return plot_colour(likelihood, mean, std, real, " · ".join(words), origin)
     peak = [int(i) for i in np.unravel_index(int(box_mean(mean, 3).argmax()), mean.shape)]
     point = [(at + 0.5) / n for at, n in zip(peak, mean.shape, strict=True)]
@@ -163,10 +171,7 @@ def plot_summary(
     if mean.ndim == 3:
         words.append(f"sections through z, y, x = {', '.join(map(str, peak))}")
         shapes += [sides[0] / sides[2], sides[0] / sides[1]]
-    words += [
-        effort(result),
-        "converged" if result.converged else "not converged",
-    ]
+    words += state
 
     panels = _panels(likelihood, mean, std, real)
     columns = 2 if shapes[0] < 0.7 and mean.ndim < 3 else 4

@@ -1,5 +1,6 @@
 """The pictures of a movie: its regions' traces, and an animation."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,22 +16,34 @@ SIDE = 256  # pixels, about, of each half of the animation
 
 
 def plot_traces(rows: Sequence[Mapping[str, Any]]) -> Figure:
-    """Each region's flux and its interval against the frame, from the rows of a table."""
-    keys = list(dict.fromkeys((row["region"], row.get("movie")) for row in rows))
-    shown = keys[:MOST_TRACES]
+    """Each region's flux or change, with its interval, against time. `rows` are a table's."""
+    traces, seen = dict[Any, list[Any]](), Counter[Any]()
+    for row in rows:  # regions may share a name
+        key: Any = row["region"], row.get("movie"), row.get("channel")
+        seen[*key, row["frame"]] += 1
+        traces.setdefault((*key, seen[*key, row["frame"]]), []).append(row)
+    shown = list(traces)[:MOST_TRACES]
+    time = "seconds" if "seconds" in rows[0] else "frame"
+    value = next(name for name in ("change", "flux", "mean") if name in rows[0])
     figure = Figure((10, 0.8 + 1.5 * len(shown)), dpi=110, layout="constrained")
     every = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, key in zip(every, shown, strict=True):
-        own = [row for row in rows if (row["region"], row.get("movie")) == key]
-        frame, flux, low, high = ([row[n] for row in own] for n in ("frame", "flux", "low", "high"))
-        axes.fill_between(frame, low, high, alpha=0.3, linewidth=0)
-        axes.plot(frame, flux, linewidth=1)
+        x, y, low, high = (
+            np.array([row[n] for row in traces[key]]) for n in (time, value, "low", "high")
+        )
+        if value == "change":
+            low, high = (
+                y + k * np.array([row["change_std"] for row in traces[key]])
+                for k in (-1.645, 1.645)
+            )
+        axes.fill_between(x, low, high, alpha=0.3, linewidth=0)
+        axes.plot(x, y, linewidth=1)
         title = str(key[0]) + ("" if key[1] is None else f", movie {key[1]}")
         axes.set_title(title, loc="left", fontsize=10, parse_math=False)
-    every[-1].set_xlabel("Frame")
-    more = f", for the first {len(shown)} of {len(keys)}" * (len(keys) > len(shown))
-    figure.supylabel("Flux")
-    figure.suptitle(f"Each frame's flux, with its 90% interval{more}")
+    every[-1].set_xlabel(time.title())
+    more = f", for the first {len(shown)} of {len(traces)}" * (len(traces) > len(shown))
+    figure.supylabel("ΔF/F₀" if value == "change" else value.title())
+    figure.suptitle(f"Each frame's {value}, with its 90% interval{more}")
     return figure
 
 

@@ -13,6 +13,7 @@ from ..likelihoods import Camera, Geometric, Likelihood, cutting
 from ..likelihoods.pooling import Windows
 from ..space import means
 from ..support import memory
+from .agreement import disagreement
 from .misfit import refitted
 
 # Among many pixels even a harmless misfit is significant, so a warning also needs a size.
@@ -73,9 +74,13 @@ def check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gener
         return [check(one, x, y, generator)[0] for one, x, y in zip(images, *pair, strict=True)]
     parts = [_check(part, mean, sample, generator) for part in data.parts()]
     found = []
-    for fits in zip(*parts, strict=True):
+    for at, *fits in zip(np.ndindex(data.shape[: data.apart]), *parts, strict=True):
         worst = max(range(len(fits)), key=lambda i: (not fits[i].ok, abs(fits[i].spot.stds)))
-        found.append(replace(fits[worst], observation=worst + 1 if len(fits) > 1 else None))
+        fit = replace(fits[worst], observation=worst + 1 if len(fits) > 1 else None)
+        unexplained = len(fits) > 1 and fit.cause in (None, "gain", *VAGUE, *OPTICS)
+        if unexplained and (cause := disagreement(data.cut(at) if at else data, mean[at])):
+            fit = replace(fit, ok=False, cause=cause)
+        found.append(fit)
     return found
 
 
@@ -288,6 +293,10 @@ CAUSES = {
     "dead pixel": "a dead pixel. Mask it",
     "unclear": "none stands out. The image is smoother there than the data, which the prior can "
     "cause as well as a fault in the model of the instrument. Compare another prior",
+    "scenes": "the observations do not show one scene, or differ in exposure or position. For a "
+    "result of each, run them apart, as --each does",
+    "variable": "a source's brightness differs between the observations, and the image has its "
+    "mean. To follow it, run them apart, as --each does",
     "prior": "the prior is too strong for this feature. Try another, or a lower weight",
 }
 
@@ -310,7 +319,7 @@ def advice(fit: Fit, misfit: float = 0.0) -> str:
     subject = f"Observation {fit.observation}" if fit.observation else "The data"
     return (
         f"{subject} does not fit the model. The likeliest cause: {CAUSES[fit.cause]}. "
-        f"The signs: {'; '.join(signs)}. The residual map shows more."
+        f"The signs: {'; '.join(signs) or 'opposite residuals'}. The residual map shows more."
         + f" The misfit, {misfit:.0%} of the light, is counted as noise, so the image is softer."
         * (misfit > 0)
     )

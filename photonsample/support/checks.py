@@ -14,6 +14,12 @@ Array = Any  # a NumPy array, a tensor, a nested list or a number
 Shape = tuple[int, ...]
 
 
+def _has_mask(value: Array) -> bool:
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        return any(map(_has_mask, value))
+    return bool(np.ma.is_masked(value))
+
+
 def as_tensor(value: Array, name: str) -> Tensor:
     """A float64 copy of a real array of any type, byte order and strides."""
     if isinstance(value, Tensor):
@@ -21,7 +27,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
             raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
         value = value.cpu() if value.is_mps else value  # which has no float64
         return value.detach().to(torch.float64, copy=True, memory_format=torch.contiguous_format)
-    if np.ma.is_masked(value):
+    if _has_mask(value):
         raise ValueError(
             f"{name} is a masked array. Pass plain values, and a Mask as the operator."
         )

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -70,6 +71,11 @@ def _held_out(images: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarr
     if len(images) >= 4:
         count = min(math.ceil(HELD * len(images)), max(MOST_HELD // images[-1][0].size, 1))
         return images[:-count], images[-count:]
+    # A masked edge would leave nothing to judge by.
+    rows = [np.flatnonzero(x[1].reshape(-1, *x.shape[-2:]).any((0, 2))) for x in images]
+    images = [
+        x[..., : max(seen[-1] + 1, SMALLEST), :] for x, seen in zip(images, rows, strict=True)
+    ]
     cuts = [
         int(np.clip(HELD * x.shape[-2], 12, max(MOST_HELD * x.shape[-2] / x[0].size, 12)))
         for x in images
@@ -130,24 +136,36 @@ def adapt(
         if (errors := adapting.squared_errors(network, held)).sum() < least.sum():
             best, least = copy.deepcopy(network.state_dict()), errors
 
-    with torch.enable_grad():
-        for done in descend(
-            optimizer, adapting.RATE, enumerate(_clock(begun, max(seconds, 1e-9)), 1), 20
-        ):
-            if done * LOOKS >= looks + 1:
-                looks = int(done * LOOKS)
-                look()
-            course.loss().backward()
-            if bar:
-                bar.show("adapting", done)
+    def keep() -> float:
+        gain = _gain(before, least)
+        state = best if gain else shipped_for(own, "cpu").state_dict()
+        save({name: value.half() for name, value in state.items()}, target)
+        return gain
+
+    steps = enumerate(_clock(begun, max(seconds, 1e-9)), 1)
+    try:
+        with torch.enable_grad():
+            for done in descend(optimizer, adapting.RATE, steps, 20):
+                if done * LOOKS >= looks + 1:
+                    looks = int(done * LOOKS)
+                    look()
+                course.loss().backward()
+                if bar:
+                    bar.show("adapting", done)
+    except KeyboardInterrupt:
+        look()
+        if not _gain(before, least):
+            raise KeyboardInterrupt(
+                "Stopped before any gain, so no weights were written."
+            ) from None
+        raise KeyboardInterrupt(
+            f"Stopped. {target} has the best weights, at {keep():.1f} dB."
+        ) from None
+    finally:
+        if bar:
+            bar.close(sys.exc_info()[0] is None)
     look()
-    if bar:
-        bar.close(True)
-    gain = _gain(before, least)
-    save(
-        {k: v.half() for k, v in (best if gain else shipped_for(own, "cpu").state_dict()).items()},
-        target,
-    )
+    gain = keep()
     if not gain:
         warnings.warn(
             f"Adapting gained nothing on held-out data, so {target} holds the shipped weights. "
@@ -162,7 +180,7 @@ def adapt(
 def _gain(before: np.ndarray, after: np.ndarray) -> float:
     """In dB, or 0 if it is within two standard errors of none."""
     change = before - after
-    if change.sum() <= 2 * change.std() * len(change) ** 0.5:
+    if not change.sum() > 2 * change.std() * len(change) ** 0.5:
         return 0.0
     # The sums are noisy estimates, and neither is taken to be below its own standard error.
     left = max(after.sum(), after.std() * len(after) ** 0.5, 1e-30)

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 from safetensors import safe_open
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load_file
+from safetensors.torch import save as serialised
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
@@ -41,7 +42,8 @@ def mix_precision(network: Any) -> torch.dtype:
 def save(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
     """As safetensors, atomically."""
     with replacing(path) as partial:
-        save_file({name: value.contiguous() for name, value in tensors.items()}, partial, metadata)
+        # The library's own writer makes a private file, and hides a full disk in its own error.
+        partial.write_bytes(serialised({n: v.contiguous() for n, v in tensors.items()}, metadata))
 
 
 def descend(

@@ -27,6 +27,7 @@ class Reduced(NamedTuple):
 
     values: Tensor
     information: Tensor
+    total: Tensor  # the photons in the bins that count
     photons: Tensor  # those of the signal
     stray: Tensor  # those of the background, on average
     rough: Tensor  # the image, from enough neighbours' photons
@@ -61,7 +62,7 @@ def shortfall(early: np.ndarray, late: np.ndarray) -> list[str]:
     """The warning of pile-up, if these late bins have clearly fewer counts than the early ones."""
     if min(len(early), len(late)) < 2 or not early.any():
         return []
-    lack = early.mean() - late.mean()
+    lack = min(early.mean(), np.median(early) + 1) - late.mean()  # a second pulse is no floor
     clear = lack > 5 * (early.mean() / len(early) + late.mean() / len(late)) ** 0.5
     return [PILE_UP.format(lack / early.mean())] * bool(clear and lack > 0.1 * early.mean())
 
@@ -69,8 +70,9 @@ def shortfall(early: np.ndarray, late: np.ndarray) -> list[str]:
 class Timing(Likelihood):
     """Each pixel's estimate is Gaussian about the image. `trials` holds its precision."""
 
-    per_pixel = (*Likelihood.per_pixel, "photons", "stray", "rough", "doubt")
+    per_pixel = (*Likelihood.per_pixel, "total", "photons", "stray", "rough", "doubt")
     familiar = replicable = False
+    total: Tensor
     photons: Tensor
     stray: Tensor
     rough: Tensor
@@ -107,10 +109,10 @@ class Timing(Likelihood):
             self._reduce(one.contiguous(), pulse)
             for one in data.reshape(-1, *image, data.shape[-1])
         ]
-        maps = [torch.stack(x).view(self.shape) for x in list(zip(*each, strict=True))[:6]]
-        for name, values in zip(self.per_pixel[-4:], maps[2:], strict=True):
+        maps = [torch.stack(x).view(self.shape) for x in list(zip(*each, strict=True))[:7]]
+        for name, values in zip(self.per_pixel[-5:], maps[2:], strict=True):
             self.register_buffer(name, values)
-        self.curves = {key: sum(one.curves[key] for one in each) for key in each[0].curves}
+        self.curves = {key: np.sum([one.curves[key] for one in each], 0) for key in each[0].curves}
         self.notes = list(dict.fromkeys(note for one in each for note in one.notes))
         self._store(maps[0] * maps[1], maps[1], 0.0, None)
 

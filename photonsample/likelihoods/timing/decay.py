@@ -13,7 +13,7 @@ EDGE = 0.2  # of the live bins, at each end, may be left out as falling away
 
 
 class Mixture(NamedTuple):
-    """A sum of exponentials and a constant `level`. `mean` weighs the lifetimes by their photons."""
+    """Exponentials on a constant `level`. `mean` weighs their lifetimes by their photons."""
 
     curve: np.ndarray
     level: float

@@ -89,6 +89,7 @@ class Delay(Timing):
         return Reduced(
             (values + peak) * self.bin_width,
             (information + hold) / self.bin_width**2,
+            total,
             photons,
             stray * live.sum(),
             (surface + peak) * self.bin_width,

@@ -10,7 +10,7 @@ from .decay import Decay
 GRID = 400  # lifetimes, about which a histogram's likelihood can be expanded
 POOL = 60.0  # photons, from which that lifetime is chosen
 STEPS = 5
-MIXED = 0.05  # the shortfall from which decays count as mixtures
+MIXED = (0.05, 0.2)  # the shortfalls at which decays begin to count as mixtures, and wholly do
 TAIL = 0.5  # photons; an estimate from few has a long tail, which a prior would take for detail
 
 
@@ -73,7 +73,7 @@ class Lifetime(Timing):
             anchor = pooled(sums, information, worth, POOL).clamp(used / 3, 3 * used)
             if step == STEPS - 3:  # one exponential's fit falls short of a mixture's mean
                 short = 1 - float((anchor * photons).sum() / photons.sum()) / whole.mean
-                mixed = float(np.clip(short / MIXED - 1, 0, 1))
+                mixed = float(np.interp(short, MIXED, (0, 1)))
         # A weight that followed the pixel's own noise would favour short lifetimes.
         others = pooled(sums, information, worth, POOL, own=0).clamp(used / 2, 2 * used)
         rough, width = others.lerp(used, worth / (worth + POOL)), self.bin_width
@@ -83,6 +83,7 @@ class Lifetime(Timing):
         return Reduced(
             (used + score / (information + 1e-3 * photons.mean() / used.square())) * width,
             worth / (rough * width).square(),
+            total,
             photons,
             stray * live.sum(),
             rough * width,
