@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image, ImageSequence
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-GUIDES = ("astronomy", "microscopy", "single-photon")
+GUIDES = ("astronomy", "microscopy", "single-photon", "lifetime", "depth")
 
 
 def main() -> None:

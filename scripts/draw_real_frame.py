@@ -1,8 +1,8 @@
 """Draw the README's first picture, from Chandra's counts of the star AR Lac (observation 1385).
 
-    python scripts/draw_real_frame.py COUNTS.fits
+    python scripts/draw_real_frame.py COUNTS.fits PSF.fits
 
-The file is published in github.com/astrostat/pylira-extra. A fifth of its photons are
+The files are published in github.com/astrostat/pylira-extra. A fifth of its photons are
 reconstructed, and the others check the result.
 """
 
@@ -23,17 +23,20 @@ def main() -> None:
     """All panels share one logarithmic scale."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("counts", type=Path)
-    counts = np.asarray(ps.read_image(parser.parse_args().counts)).astype(int)
+    parser.add_argument("psf", type=Path)
+    args = parser.parse_args()
+    counts = np.asarray(ps.read_image(args.counts)).astype(int)
     few = np.random.default_rng(0).binomial(counts, SHARE)
-    result = ps.reconstruct(ps.Poisson(few), seed=0)
+    result = ps.reconstruct(ps.Poisson(few, ps.make_blur(args.psf, wings=True)), seed=0)
+    print(result.warnings or "The data fits.")
     panels = {
         "A fifth of the photons": few,
-        "photonsample, from those": result.mean,
+        "photonsample, with the PSF taken out": result.mean,
         "Its error bars (std)": result.std,
         "The other photons, scaled": (counts - few) * SHARE / (1 - SHARE),
     }
     figure = Figure((13, 3.3), dpi=100, layout="constrained")
-    row, scale = figure.subplots(1, len(panels)), colors.LogNorm(0.01, few.max())
+    row, scale = figure.subplots(1, len(panels)), colors.LogNorm(0.01, float(result.mean.max()))
     palette = colormaps["inferno"].with_extremes(bad="black")
     for axes, (title, image) in zip(row, panels.items(), strict=True):
         shown = axes.imshow(image, palette, scale, origin="lower")

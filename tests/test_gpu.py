@@ -115,6 +115,28 @@ def test_figures_and_optima_come_from_a_gpu():
         )
 
 
+def test_unknowns_sources_and_arrival_times_on_a_gpu():
+    bins, rng = np.arange(32), np.random.default_rng(0)
+    decays = rng.poisson(0.02 + np.exp(-(bins - 6) / 4) * (bins >= 6), (16, 16, 32))
+    stars, regions = ONE + np.pad(300 * PSF, (6, 7)).round(), ps.Regions(ONE > 3)
+    with standin.cuda(default=True):
+        options = {"device": "cuda", "track": {"regions": regions}}
+        for kind in (ps.Lifetime, ps.Delay):
+            result = quiet(kind(torch.tensor(decays), None, 0.2), **options)
+            assert result.mean.is_cuda
+            assert regions.table(result)[0]["mean"] > 0
+        blurred = ps.Poisson(torch.tensor(stars), ps.Blur(PSF))
+        assert ps.find_sources(blurred)[0]["flux"] == pytest.approx(300, rel=0.3)
+        assert blurred.counts.is_cuda
+
+        def model(scale):
+            return ps.Poisson(ONE, ps.Blur(PSF), scale * np.indices((16, 16))[0] / 16)
+
+        result = quiet(model, unknown={"scale": (1, 0.3)}, samples=4, **options)
+        assert result.std.is_cuda
+        assert regions.table(result)[0]["std"] > 0
+
+
 @contextlib.contextmanager
 def every_mode():
     torch.set_default_dtype(torch.float64)

@@ -1,5 +1,6 @@
 """The peak that readings with no photon make, where the read noise is well below a photon."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -42,5 +43,8 @@ def find(noise: Noise, line: Line) -> Peak | None:
     share, variance = 2 * len(below) / len(values), float(np.mean(below**2)) if len(below) else 0
     # One with no lower flank is a pile at the bottom of the range.
     if share < SHARE or not (width / 2) ** 2 < variance < (NARROW * std) ** 2:
+        return None
+    # Rounded readings that were filtered make a comb, whose first tooth is no peak.
+    if counts[places[0] : places[0] + math.ceil(std / width) + 1].max() > top:
         return None
     return Peak(float(offset), variance / noise.share, variance**0.5 * max(1 - share, 0.2) / 4)

@@ -42,6 +42,14 @@ def _net(sums: Tree) -> Tensor:
     return (sums["flux"] - sums["ring_flux"] * sums["pixels"] / sums["ring_pixels"]).nan_to_num()
 
 
+def _photometry(result: Result) -> Tree:
+    """A copy that keeps the variance of each sum's draws, from before any were shifted."""
+    return {
+        key: ({"sampled": result.traces[key].var((0, 1))} if key in result.traces else {}) | sums
+        for key, sums in result.photometry.items()
+    }
+
+
 def with_runs(result: Result, first: Result, others: Sequence[Result], name: str) -> Result:
     """With the change from the `first` run to `others`, at one std of an unknown on each side."""
     change = _size(first.mean, [one.mean for one in others])
@@ -49,12 +57,11 @@ def with_runs(result: Result, first: Result, others: Sequence[Result], name: str
         key: _size(draws.mean((0, 1)), [one.traces[key].mean((0, 1)) for one in others])
         for key, draws in first.traces.items()
     }
-    photometry = {}
-    for key, sums in result.photometry.items():
-        photometry[key] = dict(sums)
+    photometry = _photometry(result)
+    for key, sums in photometry.items():
         for column, of in (("flux_doubt", lambda sums: sums["flux"]), ("net_doubt", _net)):
             size = _size(of(sums), [of(one.photometry[key]) for one in others])
-            photometry[key][column] = sums.get(column, 0) + size.square()
+            sums[column] = sums.get(column, 0) + size.square()
     if (samples := result.samples) is not None:
         samples = (samples + _normals(name, samples, 1) * change).clamp_min(0)
     return replace(
@@ -87,10 +94,10 @@ def with_calibration(result: Result, data: Likelihood, track: Mapping[str, Funct
     photometry = {
         key: sums
         | {
-            "flux_doubt": (sums["pixels"] * level).square(),
+            "flux_doubt": (sums.get("pixels", sums["flux"] * 0) * level).square(),
             "scale_doubt": torch.full_like(sums["flux"], scale**2),
         }
-        for key, sums in result.photometry.items()
+        for key, sums in _photometry(result).items()
     }
     return replace(result, traces=traces, photometry=photometry)
 

@@ -7,20 +7,21 @@ from functools import partial
 import numpy as np
 
 from ..likelihoods import Likelihood, cutting
-from ..methods.auto import has_points
-from ..methods.evidence import narrow, quick_image, telling_part
+from ..methods.evidence import narrow, telling_part
+from ..methods.registry import method_for
 from ..operators import Blur
-from ..posterior import placed
+from ..posterior import Posterior, placed
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..support import modes, threads
 from ..support.copies import clone
+from . import points
 from .optics import gaussian
 from .psf import Prepared
 from .setup import note
 
 GUESS, SPREAD = math.log(3.5), 1.0  # of the logarithm of a width, in pixels
-SYSTEMATIC = {True: 0.02, False: 0.1}  # how far from the truth points, or lines and edges, put it
+SYSTEMATIC = 0.1  # how far from the truth lines and edges put a width, relative to it
 
 
 def fit_blur(likelihood: Likelihood, boundary: str = "reflect", *, seed: int = 0) -> Blur:
@@ -62,17 +63,17 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
 
     window = telling_part(likelihood, blurred(likelihood, [2.0] * axes))
     part = (window and cutting.crop(likelihood, window)) or likelihood
+    groups = [list(range(axes))] if axes < 3 else [[1, 2], [0]]
     with runner.running(), threads.held_back():
-        for group in [list(range(axes))] if axes < 3 else [[1, 2], [0]]:
+        for group in groups:
             found = narrow(partial(model, group), GUESS, SPREAD, runner, 9)
-            sigmas[group], errors[group], most[group] = (
-                math.exp(found.mean),
-                found.std,
-                math.exp(found.most),
-            )
-        widest = blurred(part, most.tolist())  # under which points look like points
-        sharper = has_points(widest, quick_image(widest, runner, None))
-    errors = sigmas * np.hypot(errors, SYSTEMATIC[sharper])
+            sigmas[group], most[group] = np.exp([found.mean, found.most])
+            errors[group] = sigmas[group] * math.hypot(found.std, SYSTEMATIC)
+        # A narrower PSF predicts stars almost as well, so they are fitted as the points they are.
+        widest = Posterior(blurred(part, most.tolist()), "log-tv")
+        image = method_for(widest.prior).trial(widest, 800, 0, runner).mean
+    sharper = points.refine(part, image, most, groups, boundary)
+    sigmas, errors = sharper or (sigmas, errors)
     values = {"sigma": sigmas, "error": errors, "at_most": np.maximum(most, sigmas + 2 * errors)}
     record = {name: x.tolist() if axes == 3 else float(x[0]) for name, x in values.items()}
     shown = slice(2 if axes == 3 else 1)

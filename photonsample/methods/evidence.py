@@ -30,7 +30,7 @@ HOPELESS = 1e4  # the deviance of a value that the model refuses
 
 @dataclass(frozen=True)
 class Narrowed:
-    """An unknown's posterior, and the highest value that the data clearly allows."""
+    """An unknown's posterior, and the highest value that the data allows."""
 
     mean: float
     std: float
@@ -164,8 +164,8 @@ def narrow(
     weights = ndimage.gaussian_filter1d(np.exp(-curve / 2), width / 2) * np.exp(-(grid**2) / 2)
     mean = float(np.average(grid, weights=weights))
     std = float(np.average((grid - mean) ** 2, weights=weights)) ** 0.5
-    most = float(grid[curve < 3 * CLEAR].max())
-    return Narrowed(guess + mean * spread, std * spread, guess + most * spread)
+    most = guess + float(grid[curve < 3 * CLEAR].max()) * spread
+    return Narrowed(guess + mean * spread, std * spread, most)
 
 
 def _excess(scores: dict[float, float]) -> tuple[np.ndarray, np.ndarray]:

@@ -63,12 +63,16 @@ def columns(
 
         returned = sums["response"] / sums["pixels"]
         doubt = np.where(returned > 1e-3, np.maximum(RESOLVED / returned, 1), np.inf)
+        # A result of format 2 has no sum for the noise alone.
         faint = np.where(
             np.isinf(doubt), np.inf, (doubt**2 - 1) * sums.get("noise", variance).clip(0)
         )
         # An outline follows the scene, so the errors of what is unresolved along it do not cancel.
-        most = sums.get("unresolved", np.abs(net)) + TINY
-        edge = np.nan_to_num(most * np.tanh(net * (1 - returned).clip(0) / most))
+        outside = sums["ring_posterior"] / sums["ring_pixels"]
+        inside = sums.get("rim", 0) / (sums.get("rim_pixels", 0) + TINY)
+        step = (inside - outside) * (sums["pixels"] - sums["response"]).clip(0)
+        most = sums.get("rim_std", 0) + TINY
+        edge = np.nan_to_num(most * np.tanh(2 * step / most))
         flux, net = flux + edge / 2, net + edge / 2
         common, local, scale = (sums.get(f"{n}_doubt", 0) for n in ("flux", "net", "scale"))
 
@@ -115,7 +119,8 @@ def means(sums: Mapping[str, np.ndarray], level: float) -> dict[str, np.ndarray]
     """The columns for an image of times."""
     with np.errstate(all="ignore"):  # with no photon, they are NaN
         mean = sums["flux"] / sums["photons"]
-        std = np.sqrt(sums["variance"] + sums.get("flux_doubt", 0)) / sums["photons"]
+        common = sums.get("flux_doubt", 0) + sums.get("scale_doubt", 0) * sums["flux"] ** 2
+        std = np.sqrt(sums["variance"] + common) / sums["photons"]
     half = std * special.ndtri((1 + level) / 2)
     return {
         "mean": mean,

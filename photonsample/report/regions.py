@@ -185,7 +185,7 @@ def _columns(
     else:
         found = result.estimate(name, level)
         mean, std, error, low, high = (values.cpu().numpy() for values in vars(found).values())
-        floor = std**2
+        floor = sums.get("sampled", std**2)
     if sums:
         columns = fluxes.columns(sums, floor, checked_level(level), baseline)
     else:

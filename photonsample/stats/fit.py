@@ -94,14 +94,15 @@ def _check(data: Likelihood, mean: Tensor, sample: Tensor, generator: torch.Gene
     scatters = _against_replicates(some, bare, generator) if data.replicable else scatters
     if any(one.noisy and one.dispersion > 1 for one in scatters):
         # An approximate sample can miss bright data by itself, so the mean has to agree. With
-        # no blur the mean follows the noise, and is asked only if the sample adds more than noise.
+        # no blur the mean may follow the noise, and then only counts if the sample adds more.
         trusted = data.familiar and not data.blurred
         owns = _against_replicates(some, rate if places is None else rate.take(places), generator)
         scatters = [
             one._replace(
                 dispersion=max(own.dispersion, 1.0), noisy=own.noisy and own.dispersion > 1
             )
-            if one.noisy and one.dispersion > 1 + own.dispersion * trusted
+            if one.noisy
+            and one.dispersion > 1 + own.dispersion * (trusted and own.dispersion < DISPERSION[0])
             else one
             for one, own in zip(scatters, owns, strict=True)
         ]

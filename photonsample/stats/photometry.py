@@ -103,8 +103,8 @@ def measure(
     likelihood: Likelihood, mean: Tensor, std: Tensor, sample: Tensor, apertures: Apertures
 ) -> Tree:
     """What the table is made of, for each region and its ring. All of it adds up over tiles."""
-    if (photons := likelihood.weights()) is not None:
-        return _weighted(likelihood, photons, mean, apertures)
+    if (shares := likelihood.weights()) is not None:
+        return _weighted(likelihood, shares, mean, apertures)
     each = [_as_counts(part, mean) for part in likelihood.parts()]
     weight, excess, clutter, level = map(likelihood.join, zip(*each, strict=True))
     hits = likelihood.join(list(map(_hits, likelihood.parts(), *zip(*each, strict=True))))
@@ -141,14 +141,15 @@ def measure(
     for signs in probes_for(likelihood, apertures):
         inner, outer = (apertures.painted(signs.numpy(), one, mean) for one in (regions, rings))
         (own, response, noise), around = spread(inner), spread(outer * solve.seen)[0]
+        sign = inner.sign()
+        lost = ((inner - response) * sign).relu()  # it peaks along the outline
         pairs = {
             "variance": (own, regions),
-            "noise": (noise * inner.sign(), regions),
+            "noise": (noise * sign, regions),
             "response": (response, regions),
-            "unresolved": (
-                ((inner - response) * inner.sign()).relu() * inner.sign() * std,
-                regions,
-            ),
+            "rim": (sign * lost.square() * mean, regions),
+            "rim_pixels": (sign * lost.square(), regions),
+            "rim_std": (sign * lost * std, regions),
             "covariance": (around, regions),
             "ring_variance": (around * solve.seen, rings),
             "posterior_variance": (errors(inner), regions),

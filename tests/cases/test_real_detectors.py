@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from observing import cells, command, gaussian, observe, run
+from observing import cells, command, gaussian, observe, readings, run
 from problems import DATA
 from scipy import ndimage
 
@@ -14,11 +14,6 @@ Y, X = np.mgrid[:96, :96]  # a gain needs about this many pixels
 SCENE = 1 + 80 * (np.sin(Y / 15) * np.sin(X / 12)).clip(0) ** 2
 QUICK = ("--prior", "sqrt-tv", "--gradients", 300)
 KNOWN = ("--gain", 2, "--offset", 100, "--read-noise", 1.5)
-
-
-def readings(truth, gain=2, offset=100, read_noise=1.5):
-    rng = np.random.default_rng(0)
-    return np.rint(offset + gain * (rng.poisson(truth) + rng.normal(0, read_noise, truth.shape)))
 
 
 def camera(frame, *flags):

@@ -55,7 +55,7 @@ def test_true_wings_survive_the_cleaning():
         assert distance(ps.make_blur(noisy), true / true.sum()) < 0.03
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:The PSF's wings are cut off")  # as some of these are
 @pytest.mark.parametrize("text", ["moffat:3,1.5", "moffat:6", "airy:2.5", "gaussian:9", "box"])
 @pytest.mark.parametrize("reach", [4, 12])
 def test_a_clean_psf_is_left_alone(text, reach):

@@ -103,7 +103,9 @@ def test_faint_features_keep_their_light_and_stay_under_their_limits():
 def test_the_error_bar_says_where_the_data_cannot_tell():
     truth, labels = 5 + 400 * SOURCE, 1 * (RADIUS < 5) + 2 * ((X == 10) & (Y == 10))
     masked = ps.Mask(RADIUS > 5.5)
-    hidden = table(ps.Poisson(ps.Poisson.simulate(truth, masked, seed=0), masked), labels)
+    with pytest.warns(UserWarning, match="region 1 has masked pixels"):
+        hidden = table(ps.Poisson(ps.Poisson.simulate(truth, masked, seed=0), masked), labels)
+    assert list(hidden["masked"]) == [hidden["pixels"][0], 0]
     assert (hidden["std"][0], hidden["significance"][0], hidden["upper_limit"][0]) == (
         np.inf,
         0,
@@ -121,7 +123,9 @@ def test_tiles_frames_and_joint_data_give_the_same_numbers():
     likelihood = blurred(truth, 1.3)
     whole = table(likelihood, labels)
     tiled = table(likelihood, labels, tile=96)
-    twice = table(ps.Joint([likelihood, likelihood]), labels)
+    half = np.random.default_rng(0).binomial(counts := likelihood.counts.long().numpy(), 0.5)
+    halves = [ps.Poisson(one, ps.Exposure(0.5) @ gaussian(1.3)) for one in (half, counts - half)]
+    twice = table(ps.Joint(halves), labels)
     frames = table([likelihood] * 2, labels, frames=True)
     for key in ("flux", "net"):
         for other in (tiled[key], twice[key], frames[key][3:]):
@@ -132,7 +136,7 @@ def test_tiles_frames_and_joint_data_give_the_same_numbers():
         for tile in (96, None)
     )
     assert first == pytest.approx(second, rel=0.1)
-    assert twice["std"] == pytest.approx(whole["std"] / 2**0.5, rel=0.1)
+    assert twice["std"] == pytest.approx(whole["std"], rel=0.1)
 
 
 def test_the_loops_covariance_of_regions_is_that_of_its_samples():

@@ -23,7 +23,7 @@ PILE_UP = (
 
 
 class Reduced(NamedTuple):
-    """One image's histograms. All but the last two are maps."""
+    """One image's histograms. The tensors are maps."""
 
     values: Tensor
     information: Tensor
@@ -34,6 +34,7 @@ class Reduced(NamedTuple):
     doubt: Tensor  # a std that the prior cannot remove
     curves: dict[str, np.ndarray]  # the summed histogram's fit, and the response
     notes: list[str]
+    common: float = 0.0  # the relative std that all the pixels share
 
 
 def window_sum(x: Tensor, scale: float, axes: int) -> Tensor:
@@ -113,6 +114,7 @@ class Timing(Likelihood):
         for name, values in zip(self.per_pixel[-5:], maps[2:], strict=True):
             self.register_buffer(name, values)
         self.curves = {key: np.sum([one.curves[key] for one in each], 0) for key in each[0].curves}
+        self.common = max(one.common for one in each)
         self.notes = list(dict.fromkeys(note for one in each for note in one.notes))
         self._store(maps[0] * maps[1], maps[1], 0.0, None)
 
@@ -150,6 +152,9 @@ class Timing(Likelihood):
 
     def weights(self) -> Tensor:
         return self.photons
+
+    def calibration_errors(self) -> tuple[float, float]:
+        return self.common, 0.0
 
     def cautions(self) -> list[str]:
         return self.notes

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, optimize, signal
 
 GAPS = (0.0, 0.1, 0.3, 1.0, 100.0)  # from the end of the bins to the next pulse, in windows
-SLACK = 4.0  # of deviance
+SLACK = 2.0  # of deviance
 TERMS = 16  # exponentials
 EDGE = 0.2  # of the live bins, at each end, may be left out as falling away
 
@@ -20,6 +20,7 @@ class Mixture(NamedTuple):
     deviance: float
     mean: float
     longest: float  # that it was allowed
+    error: float = 0.0  # of the level
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ class Decay:
         if expected is not None and self.mixture(counts, expected).deviance < least + 9 * unit:
             fits = [one.mixture(counts, expected) for one in shorter]
             least = min(one.deviance for one in fits)
-        return next(one for one in fits[::-1] if one.deviance <= least + SLACK * unit)
+        levels = [one.level for one in fits if one.deviance <= least + 4 * unit]
+        found = next(one for one in fits[::-1] if one.deviance <= least + SLACK * unit)
+        return found._replace(error=float(np.ptp(levels) / 6 + (found.level / len(counts)) ** 0.5))
 
     def clock(self, mixture: Mixture) -> np.ndarray:
         """A time for each bin, whose mean over the photons of any lifetime is that lifetime."""

@@ -1,5 +1,7 @@
 """Fluorescence lifetimes."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -47,7 +49,7 @@ class Lifetime(Timing):
             dark, bright = around[dim].mean(), around[~dim].mean()
             stray = (low + (high - low) * (around - dark) / (bright - dark)).clamp_min(0)
         signal = (around - stray * live.sum()).clamp_min(0.02 * total.mean())
-        whole = decay.plainest(counts, float(stray.sum()))
+        error, whole = whole.error, decay.plainest(counts, float(stray.sum()))
 
         lifetimes = np.geomspace(0.2, 2 * len(counts), GRID)
         shapes, above, below = (decay.shapes(lifetimes * k) for k in (1, 1.01, 0.99))
@@ -77,6 +79,11 @@ class Lifetime(Timing):
         # A weight that followed the pixel's own noise would favour short lifetimes.
         others = pooled(sums, information, worth, POOL, own=0).clamp(used / 2, 2 * used)
         rough, width = others.lerp(used, worth / (worth + POOL)), self.bin_width
+        # What an error of the background, or of the pulse's time, does to all the pixels alike.
+        k, light = int(np.searchsorted(lifetimes, whole.mean).clip(max=GRID - 1)), photons.sum()
+        about = shape[k, None], slope[k, None], stray.sum() * live, light, clock - grid[k], mixed
+        moved, known, seen = _step((stray.sum() + error) * live[None], *about)
+        common = float(moved.abs() * seen / (known + 1e-30) / light) / whole.mean
         inside = np.flatnonzero(decay.live)
         early = inside[np.cumsum(decay.response)[inside] < 1e-4 * decay.response.sum()]
         late = inside[inside > max(int(decay.response.argmax()), 0.6 * len(counts))]
@@ -90,6 +97,7 @@ class Lifetime(Timing):
             whole.mean * width / 2 * (-window_sum(worth, 2.5, ones.ndim) / 2).exp(),
             {"counts": counts, "fit": whole.curve},
             shortfall(counts[early[:-1]], counts[late]),
+            math.hypot(common, float(light) ** -0.5),
         )
 
 
