@@ -28,6 +28,7 @@ class Noise:
     step: float
     pile: float | None
     constants: list[float]
+    frames: np.ndarray | None  # the readings, if they are many repeats with white noise
 
     @classmethod
     def of(cls, data: np.ndarray, zero: Any, unit: Any) -> Self | None:
@@ -62,6 +63,7 @@ class Noise:
             step,
             None if pile is None else (pile - level) / size,
             [(area.value - level) / size for area in suspects],
+            readings if data.ndim == 3 and len(data) >= 16 and not any(correlation) else None,
         )
 
     def uncut(self) -> Line | None:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from .line import Line, Points
 from .patches import cosines
@@ -52,3 +53,20 @@ def _kernels(shape: tuple[int, int], reach: int) -> np.ndarray:
     apart = np.abs(inner[:, None] - places)
     square = (apart <= reaches).all(-1)
     return (apart == 0).all(-1) - square / square.sum(1, keepdims=True)
+
+
+def through_time(frames: np.ndarray, line: Line) -> Skew | None:
+    """From every frame's excess over the two beside it, in which a fixed pattern has no part."""
+    means = frames.mean(0)
+    if not (seen := np.isfinite(means)).any():
+        return None
+    around = ndimage.median_filter(np.where(seen, means, means[seen].max()), 5)
+    dark = frames[:, seen & (around <= np.quantile(around[seen], 0.3))]
+    excess, level = dark[1:-1] - (dark[2:] + dark[:-2]) / 2, float(dark.mean())
+    variance = max(line.slope * level + line.intercept, 1e-3 * line.least)
+    # A flash or a noisy pixel is left out, but not the tail of a few photons.
+    excess = excess[np.abs(excess) < 7 * variance**0.5 + 4 * line.slope]
+    if excess.size < 2000:
+        return None
+    error = (8 * excess.var() ** 3 / excess.size) ** 0.5
+    return Skew(level, variance, float(np.mean(excess**3)) / 0.75, float(error) / 0.75)

@@ -205,7 +205,8 @@ class Transfer:
 
     def _from_skew(self, line: Line) -> float:
         """The offset."""
-        found = skew.measure(self.points, line, self.noise.spectrum)
+        found = None if self.noise.frames is None else skew.through_time(self.noise.frames, line)
+        found = found or skew.measure(self.points, line, self.noise.spectrum)
         per_unit = line.slope**2 * (2 - 1 / self.excess)
         light = np.clip(found.third / per_unit, 0, found.variance / line.slope)
         doubt = (found.error / per_unit + 0.1 * light) * self.excess / line.slope + 0.01

@@ -151,7 +151,10 @@ def reconstruct(args: Namespace, progress: Any, shared: Shared = None) -> tuple[
     with _leaving_no_folder(args.out, device):
         like = outputs.writable(given.source, given.output_shape, args.out)
         for note in notes:
-            warnings.warn(note, stacklevel=1)
+            if args.each:  # which gathers them
+                warnings.warn(note, stacklevel=1)
+            else:
+                say(f"Note: {note}", error=True)
         if isinstance(given.likelihood, Scene):
             given.likelihood.scratch = args.out
         begun = time.monotonic()

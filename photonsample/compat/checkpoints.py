@@ -21,6 +21,7 @@ class Rules:
     fewest_photons: int = 10  # for pilot runs
     network_budget: int = 0  # with fewer gradients a chain, "auto" left the network out
     squeezes: bool = True  # whether a volume of one slice runs as an image
+    refits: bool = False  # whether a PSF's width was fitted in another way
     added_floor: float = 0.0
     camera: Tree | None = None  # the calibration that its finished frames had
 
@@ -30,7 +31,8 @@ class Rules:
         if content.get("first_release"):
             return cls(("sqrt-tv", "tv", "log-tv"), False, 50, squeezes=False, added_floor=0.01)
         third = content.get("third_release", False)  # or the second
-        return cls(network_budget=20_000 * third, squeezes=not third, camera=content.get("camera"))
+        old = {"network_budget": 20_000 * third, "squeezes": not third, "refits": third}
+        return cls(**old, camera=content.get("camera"))
 
     def applied(self, likelihood: Likelihood) -> Likelihood:
         """The likelihood as that release had it."""
@@ -69,8 +71,8 @@ def migrate(content: Tree, version: int) -> Tree:
     """Version 1 had other defaults, which its jobs keep, and a flat state for the warm-up.
 
     Version 2 ran the learned prior in chains that are gone, so an unfinished one starts again.
-    It also calibrated cameras in another way. Version 3 kept the unrolled network's answer in the
-    form of a chain's, and ran PnP on binned images.
+    Version 3 kept the unrolled network's answer in the form of a chain's, and ran PnP on binned
+    images. Both calibrated cameras, and fitted a PSF's width, in other ways.
     """
     if version == 1:
         content["first_release"] = True
@@ -81,9 +83,7 @@ def migrate(content: Tree, version: int) -> Tree:
             moved = ("blocks", "log_sum", "log_weight", "drift", "settled")
             warmup["search"] = {key: warmup.pop(key) for key in moved} | {"steps": state["steps"]}
     if version == 2:
-        running, finished = content["running"], content["finished"].values()
-        cameras = (one.get("details", {}).get("camera") for one in finished)
-        content["camera"] = next(filter(None, cameras), None)
+        running = content["running"]
         content["running"] = {k: v for k, v in running.items() if "twin" not in v["tensors"]}
         if len(content["running"]) < len(running):
             content["note"] = (
@@ -91,6 +91,8 @@ def migrate(content: Tree, version: int) -> Tree:
             )
     if version <= 3:
         content["third_release"], finished = True, content["finished"]
+        cameras = (one.get("details", {}).get("camera") for one in finished.values())
+        content["camera"] = next(filter(None, cameras), None)
         for name in [
             k for k, one in finished.items() if one.get("sampler", {}).get("name") == "loop"
         ]:

@@ -129,9 +129,13 @@ def _claimed(
             f"The processes share one job, but were given different {', '.join(differing)}. "
             "For a separate job on each, pass distributed=False."
         )
-    return (
-        saved.claimed(identity | {"processes": ranks.size}) if saved else contextlib.nullcontext()
-    )
+    if not saved:
+        return contextlib.nullcontext()
+    identity["processes"] = ranks.size
+    if settings.rules.refits and "at_most" in (data.first().operator.record or ()):
+        note = "it goes on with the PSF's width as this release fits it, which differs a little."
+        saved.excuse(identity, ("operator", "other frames", "scene"), note)
+    return saved.claimed(identity)
 
 
 def _announced(result: Result, data: Data, ranks: Ranks) -> Result:

@@ -89,6 +89,12 @@ class Checkpoint:
                     os.unlink(lock.lock_file)
                 lock.release()
 
+    def excuse(self, job: Tree, keys: tuple[str, ...], note: str) -> None:
+        """Go on with a note, if the saved job differs from this one in no more than these keys."""
+        saved, own = json.loads(self.content["job"]), json.loads(json.dumps(job))
+        if (changed := {key for key in saved if own.get(key) != saved[key]}) and changed <= {*keys}:
+            self.content |= {"job": json.dumps(saved | {k: own[k] for k in changed}), "note": note}
+
     def _require(self, job: Tree) -> None:
         self.content["job"] = self.content["job"] or json.dumps(job)
         saved, own = json.loads(self.content["job"]), json.loads(json.dumps(job))

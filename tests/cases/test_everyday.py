@@ -435,3 +435,9 @@ def test_an_interrupted_adapt_keeps_its_best_weights(monkeypatch):
     said, status = adapt("a.npy")
     assert (status, "best weights, at 3.0 db" in said) == (130, True)
     assert ps.Learned("w.safetensors").looped
+
+
+def test_a_movies_offset_is_not_misled_by_warm_pixels():
+    warm = 12.0 * (np.random.default_rng(3).random(SCENE.shape) < 0.03)
+    found = ps.calibrate(readings(np.stack([3 + SCENE / 4] * 40), offset=100 + warm, read_noise=1))
+    assert abs(found.offset - 100 - warm.mean()) < 3 * found.offset_error < 5

@@ -11,6 +11,7 @@ from problems import DATA, counted, quiet, same, scene
 import photonsample as ps
 from photonsample.methods.chain.driver import Run
 from photonsample.run.checkpoint import Checkpoint
+from photonsample.support import archive
 
 
 class Crash(Exception):
@@ -273,3 +274,18 @@ def test_a_version_4_checkpoint_of_a_batch_ends_as_its_version_3_result(tmp_path
     assert (old.method, old.axes) == ("kinetic", "byx")
     assert min(done) > 30  # where it was saved
     np.testing.assert_allclose(result.mean, old.mean, rtol=0.01)
+
+
+def test_an_earlier_releases_job_goes_on_with_a_width_that_is_fitted_anew(tmp_path):
+    def job(width, fitted=True):
+        blur = ps.make_blur(f"gaussian:{width}")
+        blur.record = {"at_most": 2} if fitted else {}
+        return quiet(ps.Poisson(counted().counts, blur), checkpoint=tmp_path / "ck")
+
+    first = job(1.5)
+    content = archive.read(tmp_path / "ck", "checkpoint", 4)
+    archive.write(tmp_path / "ck", content, "checkpoint", 3)
+    with pytest.raises(ValueError, match="differs in: operator"):
+        job(1.52, fitted=False)
+    with pytest.warns(UserWarning, match="as this release fits it"):
+        assert torch.equal(job(1.52).mean, first.mean)
