@@ -46,9 +46,10 @@ class MovieNetwork(nn.Module):
             )
 
         mean, lasting, own = mended(found.mean, found.std)
-        # The mender gives flashes back, but not a change in all of a frame, as of a lamp.
+        # The mender gives flashes back, but only part of a change in all of a frame, as of a lamp.
         step, noise = _lacking(problem, mean)
-        if (off := step.abs() > FLICKER * noise).any():
+        before = _lacking(problem, found.mean)[0]
+        if (off := (before.abs() > FLICKER * noise) & (step * before.sign() > noise)).any():
             gain = torch.ones_like(step)
             for _ in range(2):
                 gain = gain * (1 + off * step)

@@ -21,6 +21,7 @@ LAGS = ((1,), (3,), (9, 18))  # frames, to the partners on each side, at each le
 REACH = sum(lags[-1] for lags in LAGS)
 SHARPNESS = ([2.0, 1.0, 0.7], [0.7, 0.7], [0.7, 0.6])  # of the steps that find each level's motion
 BLOCK = 4  # pixels a side, which share a weight
+APART = 6.0  # stds
 SIGNS, WIDTH = 15, 20
 
 
@@ -119,6 +120,13 @@ class Gates(nn.Module):
         return list(self.tail(x).to(signs[0]).clamp(-12, 12).chunk(2))
 
 
+def _agree(own: Frames, other: Frames) -> Tensor:
+    """Whether each pixel differs from its partner by no more than noise ever does."""
+    level = torch.maximum(own.rate + own.hidden, other.rate + other.hidden).clamp_min(1)
+    noise = level * (1 / (own.exposure + 1e-9) + 1 / (other.exposure + 1e-9))
+    return (own.rate - other.rate).square() <= APART**2 * noise
+
+
 def _joined(frames: Frames, links: list[tuple[Link, Tensor]]) -> Frames:
     """Each frame with its partners, whose weights are given as log odds."""
 
@@ -130,6 +138,8 @@ def _joined(frames: Frames, links: list[tuple[Link, Tensor]]) -> Frames:
             if at.stop + link.lag <= 0 or at.start + link.lag >= len(odds):
                 continue
             other, gate = link.followed(frames, at), enlarged(odds[at], BLOCK, rate)[:, 0].sigmoid()
+            # Blocks share a weight, which at a bright flash's edge would still let a ghost through.
+            gate = gate * _agree(own, other)
             taken = gate * other.exposure
             weight, rate = weight + taken, torch.addcmul(rate, taken, other.rate)
             taken = gate * taken
