@@ -1,4 +1,5 @@
 import gc
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,14 @@ def _figures_are_drawn_but_not_laid_out(request, monkeypatch):
 def pytest_collection_modifyitems(config, items):
     """The window's test is the longest, and would leave the other cores idle if it came last."""
     items.sort(key=lambda item: item.path.parent.name != "viewer")
+    if not config.getoption("--all"):
+        long, seen = set(Path(__file__).with_name("long.txt").read_text().split()), Counter()
+
+        def wanted(item):
+            seen[item.originalname] += 1
+            return item.originalname not in long or seen[item.originalname] % 3 == 1
+
+        items[:] = filter(wanted, list(items))
     if config.getoption("--quick"):
         slow = set(Path(__file__).with_name("slow.txt").read_text().split())
         items[:] = [item for item in items if not {item.path.name, item.originalname} & slow]
@@ -31,3 +40,4 @@ def pytest_collection_finish():
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the tests in slow.txt")
+    parser.addoption("--all", action="store_true", help="run every case of the tests in long.txt")

@@ -184,6 +184,9 @@ def reconstruct(args: Namespace, progress: Any, shared: Shared = None) -> tuple[
     for index in given.blank:
         for values in (result.mean, result.std, *result.photometry.get("regions", {}).values()):
             values[index] = math.nan
+        for draws in result.traces.values():
+            draws[:, :, index] = math.nan
+        result.histogram = {}
     if result._writes:
         figure = partial(_figure, result, given, regions, args)
         further = _further(result, given, regions, baseline)

@@ -19,12 +19,14 @@ from ..priors import Learned
 from ..run.runner import Runner
 from ..support.copies import clone
 from ..support.windows import Window
+from .auto import UNEVEN, has_points
 from .registry import method_for
 from .unrolled.method import solve
 
 STEP = 1.2  # spreads, between the five values that are tried first
 CLEAR = 8.0  # deviance; a smaller difference may be the prior's taste, and counts for less
 SIDES = {1: [8192], 2: [160, 160], 3: [32, 64, 64]}  # of the part of the data that is used
+ROUGH = 0.2  # spreads; quick images are too rough to tell closer values apart
 HOPELESS = 1e4  # the deviance of a value that the model refuses
 
 
@@ -84,19 +86,20 @@ def _patterned(data: Likelihood) -> Likelihood:
     return parts[0] if len(parts) == 1 else Joint(parts)
 
 
-def quick_image(data: Likelihood, runner: Runner, rounds: int | None) -> Tensor:
-    """By the default prior, whichever makes the final image."""
-    if Learned.suits(data.shape, False):
-        return solve(Posterior(data, "learned"), runner, rounds).mean.view(data.shape)
+def _quick_image(data: Likelihood, runner: Runner, learned: bool) -> Tensor:
+    if learned:
+        return solve(Posterior(data, "learned"), runner, 4 if data.blurred else 2).mean.view(
+            data.shape
+        )
     posterior = Posterior(data, "log-tv")
     return method_for(posterior.prior).trial(posterior, 800, 0, runner).mean
 
 
-def _held_out(data: Likelihood, runner: Runner) -> float:
+def _held_out(data: Likelihood, runner: Runner, learned: bool) -> float:
     """The deviance of half of the photons, about an image from the other half."""
     fitted, held = data.split(0.5, runner.generator("split", shared=True))
     try:
-        mean = quick_image(fitted, runner, 4 if data.blurred else 2)
+        mean = _quick_image(fitted, runner, learned)
     except FloatingPointError:
         return math.inf
     return float(held.deviance(held.rate(mean)).sum(dtype=torch.float64))
@@ -112,6 +115,10 @@ def _scorer(first: Likelihood, other: Likelihood, runner: Runner) -> Callable[[L
     image = rough.rough_image(a)
     same = torch.equal(a.counts, b.counts) and torch.equal(a.trials, b.trials)
     seen = same and not torch.allclose(a.rate(image), b.rate(image), rtol=1e-4, atol=0)
+    # The prior is the one that "auto" would take, whichever makes the final image.
+    learned = Learned.suits(b.shape, False)
+    if seen and learned and rough.contrast(b) > UNEVEN:
+        learned = not has_points(b, _quick_image(b, runner, True))
     gain, error = 1.0, math.inf
     if _gain(first) != _gain(other):  # which only the size of the noise shows
         assert isinstance(first, Camera)
@@ -123,7 +130,7 @@ def _scorer(first: Likelihood, other: Likelihood, runner: Runner) -> Callable[[L
 
     def score(data: Likelihood) -> float:
         total = sum(map(_shortfall, data.parts())) + (math.log(_gain(data) / gain) / error) ** 2
-        return total + (_held_out(_patterned(data), runner) if seen else 0)
+        return total + (_held_out(_patterned(data), runner, learned) if seen else 0)
 
     return score
 
@@ -159,9 +166,8 @@ def narrow(
     places, excess = _excess(scores)
     grid = np.linspace(min(places[0], -4), max(places[-1], 4), 2001)
     curve = interpolate.PchipInterpolator(places, excess**0.5)(grid.clip(*places[[0, -1]])) ** 2
-    # Nothing is known between the closest values that were tried.
-    width = np.diff(places).min() / (grid[1] - grid[0])
-    weights = ndimage.gaussian_filter1d(np.exp(-curve / 2), width / 2) * np.exp(-(grid**2) / 2)
+    weights = ndimage.gaussian_filter1d(np.exp(-curve / 2), ROUGH / (grid[1] - grid[0]))
+    weights *= np.exp(-(grid**2) / 2)
     mean = float(np.average(grid, weights=weights))
     std = float(np.average((grid - mean) ** 2, weights=weights)) ** 0.5
     most = guess + float(grid[curve < 3 * CLEAR].max()) * spread

@@ -11,6 +11,16 @@ DIFFERENT = 0.15  # of the light; a smaller difference may be a fault of one PSF
 WIDESPREAD = (0.15, 5)  # the share of the image, or the number of places, that makes another scene
 
 
+def _noise_left(like: Tensor, scale: float) -> Tensor:
+    """The variance of white noise after smoothing, which is higher by a mirrored border."""
+    left = like.new_full((), noise_gain(like.ndim, scale))
+    for size in like.shape:
+        places = torch.arange(size, device=like.device).to(like) + 0.5
+        mirrored = (-(places / scale).square()).exp()
+        left = left[..., None] * (1 + mirrored + mirrored.flip(0)).clamp_min(4 * scale / size)
+    return left
+
+
 def disagreement(data: Likelihood, mean: Tensor) -> str | None:
     """The cause "variable" if they differ in a few places, "scenes" if in many, or else None.
 
@@ -30,7 +40,7 @@ def disagreement(data: Likelihood, mean: Tensor) -> str | None:
         weight = weight.clamp_min(1e-6 * weight.max())
         scatter = (weight * (pull / weight - pull.sum(0) / weight.sum(0)).square()).sum(0)
         large = scatter > weight.sum(0) * (DIFFERENT / 2 * smooth(mean, scale, axes)).square()
-        differs |= large & (scatter > limit * noise_gain(axes, scale))
+        differs |= large & (scatter > limit * _noise_left(mean, scale))
         if differs.any():
             break
     if not (places := ndimage.label(differs.cpu().numpy())[1]):

@@ -21,6 +21,9 @@ import tifffile
 import torch
 from astropy.io import fits
 from observing import (
+    COLUMN,
+    ROW,
+    SHAPES,
     attempt,
     cells,
     command,
@@ -50,8 +53,6 @@ SCENE = 1 + 80 * np.outer(np.sin(np.arange(64) / 10), np.sin(np.arange(64) / 8))
 Y, X = np.mgrid[:48, :48]
 KNOWN = ("--model", "camera", "--gain", 2, "--offset", 100, "--read-noise", 1.5)
 REPEATED = r"repeat|duplicat|identical|copies|a copy"
-ROW, COLUMN = np.mgrid[:64, :64]
-SHAPES = cells(0.2, 2) + 3 * np.exp(-((ROW - 48) ** 2 + (COLUMN - 14) ** 2) / 18)
 
 
 def adapt(*words):
@@ -430,7 +431,7 @@ def test_an_interrupted_adapt_keeps_its_best_weights(monkeypatch):
 
     errors = iter([np.full(9, 2.0), np.ones(9)])
     monkeypatch.setattr(adapting, "squared_errors", lambda *_: next(errors))
-    monkeypatch.setattr(adapting.Adaptation, "loss", lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(adapting.Adaptation, "loss", lambda _: signal.default_int_handler(2, None))
     np.save("a.npy", draw(3 * SHAPES))
     said, status = adapt("a.npy")
     assert (status, "best weights, at 3.0 db" in said) == (130, True)

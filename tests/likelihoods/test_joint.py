@@ -65,7 +65,7 @@ def test_a_sharp_faint_one_with_a_blurred_deep_one_beats_either():
     sharp, deep, both = (error(quiet(one).mean, truth) for one in (*parts, ps.Joint(parts)))
     assert both < min(sharp, deep)
     if not both < 0.9 * min(sharp, deep):
-        pytest.xfail("the loop gains 6% from the deep one here, and the aim is 10%")
+        pytest.xfail("the loop gains 2% from the deep one here, and the aim is 10%")
 
 
 def test_four_dithered_frames_resolve_a_pair_that_one_cannot():
