@@ -5,7 +5,7 @@ from torch import Tensor
 
 def squashed(x: Tensor) -> Tensor:
     """Linear near zero, and logarithmic far from it."""
-    return x.abs().log1p_().copysign_(x).mul_(2)
+    return x.abs().add_(1).log_().copysign_(x).mul_(2)  # log1p is ten times as slow on a CPU
 
 
 def root(x: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ CGROUPS = {
     1: ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
     2: ("", "memory.max", "memory.current", ""),
 }
-LARGE = 2**17  # pixels; a smaller image's memory is not worth a search of the heap
+LARGE = 2**19  # pixels; a smaller image would lose a third of its time to save a few MB
 _MAPPED: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 
 

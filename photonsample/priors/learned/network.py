@@ -133,6 +133,6 @@ class LoopNetwork(nn.Module):
         belief = Belief(blend, view, fine, coarse)
         width = belief._at_pixels((coarse[:, 8:].clamp(-6, 4) - 3).exp())[:, 0]
         photons = positive(
-            blend + whole * change.clamp(-8, 8).expm1(), width * view.hidden.sqrt() + least
+            blend + whole * (change.clamp(-8, 8).exp() - 1), width * view.hidden.sqrt() + least
         )
         return belief._replace(mean=(photons + least) / view.exposure)
