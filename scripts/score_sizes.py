@@ -57,7 +57,7 @@ def folder(name: str, count: int) -> tuple[float, float]:
         for k in range(count):
             tifffile.imwrite(f"in/{k}.tif", rng.poisson(truth).astype("u2"))
         if name == "--each":
-            with mock.patch("photonsample.cli.reconstruct._figure", return_value=mock.Mock()):
+            with mock.patch("photonsample.cli.reconstruct._figure", mock.Mock):
                 return timed(
                     lambda: command(["reconstruct", "in", "--each", "--out=out", "--quiet"])
                 )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support import checks
+from ..support import blas, checks
 from ..support.checks import Array
 from . import bottom, repeats
 from .dark import from_dark
@@ -14,6 +14,7 @@ from .record import Calibration
 from .transfer import Transfer
 
 
+@blas.alone()
 def calibrate(
     readings: Array,
     dark: Array | None = None,

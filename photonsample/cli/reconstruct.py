@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -54,7 +55,9 @@ def report(result: "Result", seconds: float, place: Path) -> None:
         )
         say(f"Prior: {result.prior}{weight}{chosen}")
     else:
-        say(f"Priors, by frame or channel: {', '.join(map(str, result.prior))}")
+        counts = Counter(map(str, result.prior))
+        each = ", ".join(f"{name} for {count}" for name, count in counts.items())
+        say(f"Priors, by frame or channel: {each}")
     state = "Converged" if result.converged else "NOT converged"
     say(f"{state} after {effort(result)}, in {seconds:.1f} s (seed {result.seed})")
     found = result.details.get("diagnostics", {})

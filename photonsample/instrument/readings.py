@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import io
+from ..support import blas
 from .setup import Setup, note
 
 if TYPE_CHECKING:
@@ -89,6 +90,7 @@ def photons(
     return data
 
 
+@blas.alone()
 def doubt_counts(setup: Setup, data: np.ndarray, seen: np.ndarray) -> None:
     """Say so if the noise is plainly not that of counted photons."""
     from ..calibration.patches import Patches

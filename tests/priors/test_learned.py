@@ -14,6 +14,7 @@ from photonsample.methods.unrolled import update
 from photonsample.methods.unrolled.movie.network import FILE
 from photonsample.methods.unrolled.problem import Problem
 from photonsample.methods.unrolled.rounds import State, advance
+from photonsample.methods.unrolled.solution import Solution
 from photonsample.numerics import smoothing
 from photonsample.priors import weights
 from photonsample.priors.learned import loading, network
@@ -92,6 +93,23 @@ def test_errors_have_the_gaussian_posteriors_covariance():
     assert (drawn * weights).sum((1, 2)).var() == pytest.approx(wanted, rel=4 * (2 / 4000) ** 0.5)
     found = update.covariance_of(problem, mean, covariance, weights)
     assert (found * weights).sum() == pytest.approx(wanted, rel=0.02)
+
+
+def test_even_odds_of_two_means_reach_the_samples_and_the_sums():
+    """Two values that are 2h apart, with even odds, add h² to a variance."""
+    posterior, left = (
+        ps.Posterior(ps.Poisson(np.random.default_rng(0).poisson(30, (32, 32))), "learned"),
+        torch.zeros(1, 32, 32),
+    )
+    network = posterior.prior.network_on(torch.device("cpu"))
+    found, left[..., :16] = Solution(network, Problem.of(posterior.likelihood)), 1
+    before = float(found.std_of(left))
+    found.halve(4 * (2 * left - 1))
+    wanted = np.hypot(before, 2 * 512)
+    assert wanted > 5 * before
+    assert float(found.std_of(left)) == pytest.approx(wanted, rel=0.02)
+    drawn = torch.cat(list(found.samples(400, torch.Generator().manual_seed(0))))
+    assert (drawn * left).sum((1, 2)).std() == pytest.approx(wanted, rel=4 / 800**0.5)
 
 
 def test_a_round_reads_nothing_back_from_the_device(monkeypatch):

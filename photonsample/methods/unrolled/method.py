@@ -152,8 +152,8 @@ def _allow_for_nothing(found: Solution, likelihood: Likelihood) -> None:
     problem = found.problem
     level = problem.total(found.pull * problem.signal(found.mean))
     level = level / problem.total(found.pull * problem.reach).clamp_min(1e-30)
-    half = (level - found.mean) / 2
-    empty = problem.mean((half / found.std).square()).flatten() < 1
+    change = level - found.mean
+    empty = problem.mean((change / 2 / found.std).square()).flatten() < 1
     if not empty.any():
         return
     flat = level.expand_as(found.mean).reshape(likelihood.shape)
@@ -161,5 +161,4 @@ def _allow_for_nothing(found: Solution, likelihood: Likelihood) -> None:
         spots = worst_windows(part, part.bare_rate(flat), lenient=False)
         empty &= empty.new_tensor([abs(spot.stds) < spot.limit for spot in spots])
     if empty.any():
-        half = half * empty.view_as(level)
-        found.revise(found.mean + half, found.std.hypot(half))
+        found.halve(change * empty.view_as(level))

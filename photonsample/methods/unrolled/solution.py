@@ -60,6 +60,8 @@ class Solution:
             mean, std = update.bounded(problem, mean, std)
             mean = self._cleared(self._scaled(mean))[0]
         factor = (std / own).clamp_max_(1)
+        # Errors with one size for a whole image, which no local field has, as shares of the std.
+        self.shared = [(haze / std).clamp_max_(1)]
         self.covariance = update.Covariance([size.mul_(factor) for size in sizes], scales)
         self.bend = std  # what samples are skewed by
         self.revise(mean, std)
@@ -92,6 +94,21 @@ class Solution:
         self.mean, self.std, signal = mean, std, self.problem.signal(mean)
         self.pull = self.problem.linearise(signal)[1] * signal
         self.precision = self.problem.total(self.pull * signal) + 1  # of the overall brightness
+
+    def halve(self, change: Tensor) -> None:
+        """Give even odds to this mean, and to one that differs from it by `change`."""
+        half = change / 2
+        std = self.std.hypot(half)
+        self.shared = [*(share * self.std / std for share in self.shared), half / std]
+        self.bend = self.bend.hypot(half)
+        self.revise(self.mean + half, std)
+
+    def _modes(self) -> Iterator[Tensor]:
+        """The `shared` errors, less their part in the overall brightness."""
+        for share in self.shared:
+            mode = share * self.std
+            seen = self.problem.total(self.pull * self.problem.operator.forward(mode))
+            yield mode - self.mean * (seen / self.precision)
 
     def blend(self, mean: Tensor, std: Tensor, share: Tensor) -> None:
         """Take this share of another answer for the same data."""
@@ -145,14 +162,19 @@ class Solution:
         """Independent ones. The prior has no say in their overall brightness."""
         problem, x = self.problem, self.mean
         most = 1 if len(x) > 1 else max(BATCH // x.numel(), 1)
+
+        def normal(size: int) -> Tensor:
+            shape = size * len(self.precision), *self.precision.shape[1:]
+            return x.new_empty(shape).normal_(generator=generator)
+
         for size in [most] * (count // most) + [count % most] * bool(count % most):
             error = update.errors(problem, x, self.covariance, size * len(x), generator)
+            for share in self.shared:
+                error = error.addcmul_(share * self.std, normal(size))
             drawn = update.skewed(x, error, self.bend)
             if problem.iterations > Problem.iterations:  # such data would notice the bend
                 drawn = update.restored(problem, drawn, x + error, self.covariance)
-            noise = x.new_empty(size * len(self.precision), *self.precision.shape[1:]).normal_(
-                generator=generator
-            )
+            noise = normal(size)
             change = problem.total(self.pull * problem.operator.forward(drawn - x))
             surplus = (1 + change / self.precision).clamp_min(0.1)
             drawn = drawn * ((noise * self.precision.rsqrt()).exp() / surplus)
@@ -187,6 +209,8 @@ class Solution:
         linked, precision = self.covariance_of(back), self.precision.view(-1, 1, 1)
         share, cross = sums(self.mean)[..., None] / precision, sums(linked)[..., None]
         whole = self.problem.total(back * linked).clamp_min(0).view(-1, 1, 1) + precision
+        for mode in map(sums, self._modes()):
+            matrix = matrix + mode[..., None] * mode[..., None, :]
         return matrix - share * cross.mT - cross * share.mT + whole * share * share.mT
 
     def std_of(self, weights: Tensor) -> Tensor:
@@ -205,5 +229,7 @@ class Solution:
         if uneven.any():
             rest = weights - problem.operator.adjoint(self.pull) * (light / self.precision)
             unsure = problem.total(rest * self.covariance_of(rest)).clamp_min(0)
+            for mode in self._modes():
+                unsure = unsure + problem.total(weights * mode).square()
             variance = (light.square() / self.precision + unsure).where(uneven, variance)
         return variance.sqrt().flatten()
