@@ -151,6 +151,7 @@ def _detector_flags(add: Callable[..., object]) -> None:
         "the first photon, or histograms of arrival times for a map of lifetime or of delay",
     )
     add("--response", metavar="FILE", help="for arrival times: the instrument's (default: fitted)")
+    add("--period", type=float, metavar="NS", help="of a lifetime's pulses (default: the file's)")
     add("--bin-width", type=float, metavar="NS", help="for arrival times (default: the file's)")
     add("--trials", metavar="N|FILE", help="for binomial data: trials at each pixel, in each frame")
     add(

@@ -51,8 +51,10 @@ class Dataset:
         """From an image that is already in memory."""
         layout = Layout.of(setup, source)
         maps = read_maps(setup, source, layout.image_shape)
-        if setup.response or setup.bin_width:
-            raise ValueError("--response and --bin-width are for --model lifetime or delay.")
+        if setup.response or setup.bin_width or setup.period:
+            raise ValueError(
+                "--response, --bin-width and --period are for --model lifetime or delay."
+            )
         if source.metadata.get("summed"):
             note(f"The arrival times in {setup.data} are added up. See --model lifetime and delay.")
         model = readings.model_of(setup, source.array, bool(layout.summed) or layout.timed)

@@ -1,6 +1,7 @@
 """A file of photons' arrival times, as a likelihood of lifetimes or of delays."""
 
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,8 @@ def observe_times(setups: list[Setup]) -> Observation:
     if len(setups) > 1:
         raise ValueError(f"--model {setup.model} takes one file. For several, pass --each.")
     for one in fields(Setup):
-        if one.name not in TAKEN and getattr(setup, one.name) != one.default:
+        taken = one.name in TAKEN or (one.name, setup.model) == ("period", "lifetime")
+        if not taken and getattr(setup, one.name) != one.default:
             raise ValueError(f"--{one.name.replace('_', '-')} is not for --model {setup.model}.")
     source = io.load(setup.data, histograms=True)
     array, axes = _with_bins_last(setup, source)
@@ -68,10 +70,9 @@ def observe_times(setups: list[Setup]) -> Observation:
 
     from ..likelihoods import Delay, Lifetime
 
-    kind, rows = (
-        Lifetime if setup.model == "lifetime" else Delay,
-        array.reshape(-1, array.shape[-1]),
-    )
+    period = source.metadata.get("period") if setup.period is None else setup.period
+    kind = partial(Lifetime, period=period) if setup.model == "lifetime" else Delay
+    rows = array.reshape(-1, array.shape[-1])
     each: Any = [
         kind(rows[part].sum(0) if layout.summed else rows[part], response, width)
         for part in layout.split(places)

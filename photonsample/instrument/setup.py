@@ -49,6 +49,7 @@ class Setup:
     upsample: int = 1
     response: str | None = None
     bin_width: float | None = None
+    period: float | None = None
     one_array: bool = False  # no flag: frames stay together, as older checkpoints have them
 
 

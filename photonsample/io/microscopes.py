@@ -136,7 +136,9 @@ def read_ptu(path: Path, request: Request) -> Image:
             request.only(file.shape[:-1])
             array = file.decode_image(dtime=-1, dtype="uint32")
         sizes = dict.fromkeys("XY", file.tags.get("ImgHdr_PixResol"))
-        return _timed(array, "ptu", file.dims[:-1], sizes, file.tcspc_resolution)
+        found = _timed(array, "ptu", file.dims[:-1], sizes, file.tcspc_resolution)
+        period = {"period": file.global_resolution * 1e9} if request.histograms else {}
+        return replace(found, metadata=found.metadata | period)
 
 
 def read_sdt(path: Path, request: Request) -> Image:

@@ -48,6 +48,25 @@ def test_the_map_and_its_regions_hold_the_truth(kind, shape, options):
         assert row["photons"] == pytest.approx(20 * 512, rel=0.05)
 
 
+def test_two_exponentials_give_their_mean_with_an_error_bar_that_holds():
+    """One exponential's fit is 6% short here."""
+    regions = ps.Regions(1 + RIGHT)
+    data = ps.Lifetime(drawn(200 * (decay(0.7) + decay(2.1))), RESPONSE, WIDTH)
+    result = run(data, track={"regions": regions})
+    assert covered(result, np.full((32, 32), 1.4)) > 0.85
+    for row in regions.table(result):
+        assert abs(row["mean"] - 1.4) < row["std"] < 0.05 * 1.4
+
+
+def test_a_known_period_tells_a_wrapped_tail_from_a_background():
+    counts, regions = drawn(20 * decay(3.5) + 0.05), ps.Regions(RIGHT)
+    each = (ps.Lifetime(counts, RESPONSE, WIDTH, period=one) for one in (None, BINS * WIDTH))
+    guessed, known = (regions.table(run(one, track={"regions": regions}))[0] for one in each)
+    assert abs(known["mean"] - 3.5) < 3 * known["std"] < 3 * guessed["std"]
+    with pytest.raises(ValueError, match=r"photons arrive over 12\.8 ns"):
+        ps.Lifetime(counts, RESPONSE, WIDTH, period=5)
+
+
 def test_a_bright_pixel_gets_the_most_likely_lifetime_and_its_error():
     truth = np.random.default_rng(1).uniform(1, 3, (32, 32))
     counts = drawn(3000 * decay(truth))

@@ -1,5 +1,6 @@
 """The sum of all the decays of an image, which shows what they have in common."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -7,7 +8,11 @@ import numpy as np
 from scipy import ndimage, optimize, signal
 
 GAPS = (0.0, 0.1, 0.3, 1.0, 100.0)  # from the end of the bins to the next pulse, in windows
+LONGEST = 0.88 ** np.arange(30)  # the bounds on the lifetimes that are tried, in windows
+HIDDEN = 1.5  # times the longest lifetime that is needed; so long a one may pass for background
 SLACK = 2.0  # of deviance
+CLEAR = 9.0  # of deviance, by which a gap or a higher level must do better
+RUN = 9  # bins
 TERMS = 16  # exponentials
 EDGE = 0.2  # of the live bins, at each end, may be left out as falling away
 
@@ -20,7 +25,13 @@ class Mixture(NamedTuple):
     deviance: float
     mean: float
     longest: float  # that it was allowed
-    error: float = 0.0  # of the level
+    unit: float  # of deviance, which is above 1 if the instrument has ripples
+
+
+def _excess(fits: list[Mixture]) -> np.ndarray:
+    """Each one's deviance above the best one's, in that one's unit."""
+    best = min(fits, key=lambda one: one.deviance)
+    return np.array([(one.deviance - best.deviance) / best.unit for one in fits])
 
 
 @dataclass(frozen=True)
@@ -55,12 +66,16 @@ class Decay:
                 terms * weights[:, None], (counts - known) * weights, maxiter=1000
             )[0]
             curve = terms @ shares + known
-        deviance = float(np.square((counts - curve) * weights).sum())
+        errors = (counts - curve) * weights
+        # A smooth change of the curve trades against runs of bins, and not against single ones.
+        unit = max(1, RUN * np.square(ndimage.uniform_filter1d(errors, RUN)).mean())
         mean = float(shares[:-1] @ lifetimes / (shares[:-1].sum() + 1e-30))
-        return Mixture(curve, float(level or shares[-1]), deviance, mean, lifetimes[-1])
+        return Mixture(
+            curve, float(level or shares[-1]), errors @ errors, mean, lifetimes[-1], unit
+        )
 
     @classmethod
-    def of(cls, counts: np.ndarray, response: np.ndarray | None) -> Self:
+    def of(cls, counts: np.ndarray, response: np.ndarray | None, gaps: Sequence[float]) -> Self:
         """A response that is given may be shifted a little. With none, it is a Gaussian."""
         bins, soft = np.arange(len(counts)), ndimage.gaussian_filter1d(counts, len(counts) / 200)
         rise, lit = int(np.diff(soft).argmax()), np.flatnonzero(counts)
@@ -79,15 +94,14 @@ class Decay:
             return replace(decay, response=pulse(x)).mixture(counts).deviance + held
 
         best = np.array([0.0] if response is not None else [0.5, len(counts) / 150])
-        decay = cls(pulse(best), live)
+        decay = cls(pulse(best), live, gaps[0])
         for _ in range(2):
             decay, first = decay._trimmed(counts), best + np.eye(len(best) + 1, len(best)) / 2
             steps = {"initial_simplex": first, "xatol": 0.02, "fatol": 0.5}
             best = optimize.minimize(cost, best, method="Nelder-Mead", options=steps).x
-            gaps = [replace(decay, response=pulse(best), gap=gap) for gap in GAPS]
-            decay = min(
-                gaps, key=lambda one: one.mixture(counts).deviance * (1 + 0.2 * (one.gap > 0))
-            )
+            each = [replace(decay, response=pulse(best), gap=gap) for gap in gaps]
+            costs = _excess([one.mixture(counts) for one in each]) + CLEAR * np.not_equal(gaps, 0)
+            decay = each[costs.argmin()]
         return decay
 
     def plainest(self, counts: np.ndarray, expected: float | None = None) -> Mixture:
@@ -95,16 +109,22 @@ class Decay:
 
         Its level is the one that is `expected`, unless they clearly need more.
         """
-        shorter = [replace(self, longest=0.88**k) for k in range(30)]
+        shorter = [replace(self, longest=most) for most in LONGEST]
         fits = [one.mixture(counts) for one in shorter]
-        least = min(one.deviance for one in fits)
-        unit = max(1, least / len(counts))
-        if expected is not None and self.mixture(counts, expected).deviance < least + 9 * unit:
+        if expected is not None and _excess([self.mixture(counts, expected), *fits])[0] < CLEAR:
             fits = [one.mixture(counts, expected) for one in shorter]
-            least = min(one.deviance for one in fits)
-        levels = [one.level for one in fits if one.deviance <= least + 4 * unit]
-        found = next(one for one in fits[::-1] if one.deviance <= least + SLACK * unit)
-        return found._replace(error=float(np.ptp(levels) / 6 + (found.level / len(counts)) ** 0.5))
+        return fits[np.flatnonzero(_excess(fits) <= SLACK)[-1]]
+
+    def ambiguity(self, counts: np.ndarray, chosen: Mixture, gaps: Sequence[float]) -> float:
+        """The relative std of its mean, over those of the `gaps` and longest lifetimes that fit.
+
+        A background under a short lifetime looks much like the tail of a long one.
+        """
+        bounds = LONGEST[LONGEST * len(counts) < HIDDEN * chosen.longest]
+        others = [replace(self, gap=gap, longest=most) for gap in gaps for most in bounds]
+        fits = [one.mixture(counts) for one in others]
+        errors = [(one.mean / chosen.mean - 1) ** 2 for one in fits]
+        return float(np.average(errors, weights=np.exp(-_excess(fits) / 2)) ** 0.5)
 
     def clock(self, mixture: Mixture) -> np.ndarray:
         """A time for each bin, whose mean over the photons of any lifetime is that lifetime."""

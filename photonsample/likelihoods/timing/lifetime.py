@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support import checks
+from ...support.checks import Array
 from .base import Reduced, Timing, pooled, rows_of, shortfall, window_sum
-from .decay import Decay
+from .decay import GAPS, Decay
 
 GRID = 400  # lifetimes, about which a histogram's likelihood can be expanded
 POOL = 60.0  # photons, from which that lifetime is chosen
@@ -22,8 +24,28 @@ class Lifetime(Timing):
     The image is each pixel's lifetime, in ns. A decay that is not one exponential gives the
     mean of its lifetimes, weighted by their photons. `response` is the instrument's, in the same
     bins, or None to fit a Gaussian one. The brightness and a flat background come from the data.
-    `axes` names the other axes, as for `Poisson`.
+    `axes` names the other axes, as for `Poisson`. The `period` of the pulses, in ns, is estimated
+    unless it is given, and what that leaves in doubt goes into the errors of regions.
     """
+
+    def __init__(
+        self,
+        histograms: Array,
+        response: Array | None,
+        bin_width: float,
+        *,
+        axes: str | None = None,
+        period: float | None = None,
+    ) -> None:
+        self.period = None if period is None else checks.positive(period, "period")
+        super().__init__(histograms, response, bin_width, axes=axes)
+
+    def _gaps(self, counts: np.ndarray) -> tuple[float, ...]:
+        if self.period is None:
+            return GAPS
+        if self.period < 0.9 * (lit := np.count_nonzero(counts) * self.bin_width):
+            raise ValueError(f"period is {self.period:g} ns, but photons arrive over {lit:.4g} ns.")
+        return (self.period / (len(counts) * self.bin_width) - 1,)
 
     def linearised(self, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The noise grows in step with the lifetime."""
@@ -35,7 +57,8 @@ class Lifetime(Timing):
             return (chosen.flatten().float() @ histograms.flatten(0, -2)).double().cpu().numpy()
 
         ones = torch.ones_like(histograms[..., 0])
-        decay = Decay.of(counts := summed(ones), response)
+        gaps = self._gaps(counts := summed(ones))
+        decay = Decay.of(counts, response, gaps)
         live, whole = ones.new_tensor(decay.live), decay.plainest(counts)
         if whole.level * decay.live.sum() > 0.97 * whole.curve.sum():
             raise ValueError("The histograms show no decay. Their last axis must be time.")
@@ -49,7 +72,7 @@ class Lifetime(Timing):
             dark, bright = around[dim].mean(), around[~dim].mean()
             stray = (low + (high - low) * (around - dark) / (bright - dark)).clamp_min(0)
         signal = (around - stray * live.sum()).clamp_min(0.02 * total.mean())
-        error, whole = whole.error, decay.plainest(counts, float(stray.sum()))
+        whole = decay.plainest(counts, float(stray.sum()))
 
         lifetimes = np.geomspace(0.2, 2 * len(counts), GRID)
         shapes, above, below = (decay.shapes(lifetimes * k) for k in (1, 1.01, 0.99))
@@ -79,25 +102,30 @@ class Lifetime(Timing):
         # A weight that followed the pixel's own noise would favour short lifetimes.
         others = pooled(sums, information, worth, POOL, own=0).clamp(used / 2, 2 * used)
         rough, width = others.lerp(used, worth / (worth + POOL)), self.bin_width
-        # What an error of the background, or of the pulse's time, does to all the pixels alike.
-        k, light = int(np.searchsorted(lifetimes, whole.mean).clip(max=GRID - 1)), photons.sum()
-        about = shape[k, None], slope[k, None], stray.sum() * live, light, clock - grid[k], mixed
-        moved, known, seen = _step((stray.sum() + error) * live[None], *about)
-        common = float(moved.abs() * seen / (known + 1e-30) / light) / whole.mean
+        light = photons.sum()
+        values = used + score / (information + 1e-3 * photons.mean() / used.square())
+        # The summed decay knows the mean best, but not which pixels fall short of it.
+        gain = whole.mean / float((values * photons).sum() / light)
+        values, rough = values * gain, rough * gain
+        own, common = (
+            math.hypot(decay.ambiguity(counts, whole, some), (gain - 1) / 2, float(light) ** -0.5)
+            for some in ([decay.gap], gaps)
+        )
+        unlit = whole.mean * width / 2 * (-window_sum(worth, 2.5, ones.ndim) / 2).exp()
         inside = np.flatnonzero(decay.live)
         early = inside[np.cumsum(decay.response)[inside] < 1e-4 * decay.response.sum()]
         late = inside[inside > max(int(decay.response.argmax()), 0.6 * len(counts))]
         return Reduced(
-            (used + score / (information + 1e-3 * photons.mean() / used.square())) * width,
+            values * width,
             worth / (rough * width).square(),
             total,
             photons,
             stray * live.sum(),
             rough * width,
-            whole.mean * width / 2 * (-window_sum(worth, 2.5, ones.ndim) / 2).exp(),
+            unlit.hypot(own * rough * width),
             {"counts": counts, "fit": whole.curve},
             shortfall(counts[early[:-1]], counts[late]),
-            math.hypot(common, float(light) ** -0.5),
+            common,
         )
 
 
