@@ -68,8 +68,9 @@ def columns(
             np.isinf(doubt), np.inf, (doubt**2 - 1) * sums.get("noise", variance).clip(0)
         )
         # An outline follows the scene, so the errors of what is unresolved along it do not cancel.
-        outside = sums["ring_posterior"] / sums["ring_pixels"]
-        inside = sums.get("rim", 0) / (sums.get("rim_pixels", 0) + TINY)
+        # Its step is between means of roots, so that a star nearby does not hide it.
+        outside = (sums.get("ring_root", 0) / sums["ring_pixels"]) ** 2
+        inside = (sums.get("rim", 0) / (sums.get("rim_pixels", 0) + TINY)) ** 2
         step = (inside - outside) * (sums["pixels"] - sums["response"]).clip(0)
         most = sums.get("rim_std", 0) + TINY
         edge = np.nan_to_num(most * np.tanh(2 * step / most))

@@ -124,6 +124,7 @@ def measure(
     regions, rings = apertures.regions, apertures.rings
     found = {name: apertures.sums(values, regions) for name, values in maps.items()}
     found |= {f"ring_{n}": apertures.sums(v * solve.seen, rings) for n, v in maps.items()}
+    found["ring_root"] = apertures.sums(mean.sqrt() * solve.seen, rings)
     if hits.any():
         found["ring_flux"] -= apertures.sums(solve(operator.adjoint(hits)) * solve.seen, rings)
     masked = weight == 0 if weight.shape == mean.shape and operator.reach is not None else None
@@ -147,7 +148,7 @@ def measure(
             "variance": (own, regions),
             "noise": (noise * sign, regions),
             "response": (response, regions),
-            "rim": (sign * lost.square() * mean, regions),
+            "rim": (sign * lost.square() * mean.sqrt(), regions),
             "rim_pixels": (sign * lost.square(), regions),
             "rim_std": (sign * lost * std, regions),
             "covariance": (around, regions),

@@ -82,6 +82,17 @@ def test_regions_that_outline_blurred_objects_hold_their_flux(sigma, height):
     assert np.mean([bool(one) for one in held]) > 0.7
 
 
+def test_a_star_in_the_ring_does_not_hide_an_outlines_step():
+    plain, blur = 1 + 30.0 * DISC, ps.Blur(gaussian(1.8), "reflect")
+    starred = plain + 2e4 * ((ROW == 22) & (COLUMN == 41))
+    errors = [
+        (row["flux"] - plain[DISC].sum()) / row["std"]
+        for seed in range(4)
+        for row in table(counted(starred, blur, seed=seed), 1 * DISC)[1]
+    ]
+    assert abs(np.mean(errors)) < 1.5  # three stds of the mean of four
+
+
 @pytest.mark.parametrize(
     ("operator", "level"),
     [(coded_mask, 300), (quarter_turn_scanner, 5), (lambda: ps.Bin(4), 50)],
