@@ -62,7 +62,7 @@ def sample_loss(problem: Problem, belief: Belief, x: Tensor, truth: Tensor) -> T
     covariance = update.Covariance(belief.spread(x), scales)
     drawn, std = update.errors(problem, x, covariance, len(x)), belief.std(x).detach()
     total = x.new_zeros(())
-    for scale in scales:
+    for scale in scales[:-1]:
         # One draw stands for many once its square is averaged over the pixels around.
         unit = smooth(std, scale, problem.axes)
         own, true = (smooth(one, scale, problem.axes) / unit for one in (drawn, truth - x))
