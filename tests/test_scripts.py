@@ -61,7 +61,10 @@ def trained(folder, monkeypatch, *words):
     words = ["train_learned.py", "--out", str(folder), "--pool", "4", *words]
     monkeypatch.setattr(sys, "argv", words)
     with torch.random.fork_rng():
-        train_learned.main()
+        try:
+            train_learned.main()
+        finally:
+            torch.set_flush_denormal(False)  # which the script turns on for its process
     return folder / "learned.safetensors"
 
 

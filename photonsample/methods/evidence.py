@@ -109,8 +109,13 @@ def _gain(data: Likelihood) -> float:
     return float(np.nanmean(data.calibration.gain)) if isinstance(data, Camera) else 1.0
 
 
-def _scorer(first: Likelihood, other: Likelihood, runner: Runner) -> Callable[[Likelihood], float]:
-    """The deviance of a model, by whatever tells the `first` from the `other`."""
+def _scorer(
+    first: Likelihood, other: Likelihood, runner: Runner
+) -> tuple[Callable[[Likelihood], float], bool]:
+    """The deviance of a model, by whatever tells the `first` from the `other`.
+
+    The second value says whether that takes quick images.
+    """
     a, b = _patterned(first), _patterned(other)
     image = rough.rough_image(a)
     same = torch.equal(a.counts, b.counts) and torch.equal(a.trials, b.trials)
@@ -132,7 +137,7 @@ def _scorer(first: Likelihood, other: Likelihood, runner: Runner) -> Callable[[L
         total = sum(map(_shortfall, data.parts())) + (math.log(_gain(data) / gain) / error) ** 2
         return total + (_held_out(_patterned(data), runner, learned) if seen else 0)
 
-    return score
+    return score, seen
 
 
 def narrow(
@@ -158,7 +163,7 @@ def narrow(
     def part(data: Likelihood) -> Likelihood:
         return (window and cutting.crop(data, window)) or data
 
-    score, scores = _scorer(part(first), part(other), solo), dict[float, float]()
+    (score, rough), scores = _scorer(part(first), part(other), solo), dict[float, float]()
     for count in range(5 + more):
         t = (count - 2) * STEP if count < 5 else _next(scores)
         scores[t] = math.inf if (data := at(t)) is None else score(part(data))
@@ -166,7 +171,9 @@ def narrow(
     places, excess = _excess(scores)
     grid = np.linspace(min(places[0], -4), max(places[-1], 4), 2001)
     curve = interpolate.PchipInterpolator(places, excess**0.5)(grid.clip(*places[[0, -1]])) ** 2
-    weights = ndimage.gaussian_filter1d(np.exp(-curve / 2), ROUGH / (grid[1] - grid[0]))
+    # Nothing is known between the closest values that were tried.
+    width = max(np.diff(places).min() / 2, ROUGH * rough) / (grid[1] - grid[0])
+    weights = ndimage.gaussian_filter1d(np.exp(-curve / 2), width)
     weights *= np.exp(-(grid**2) / 2)
     mean = float(np.average(grid, weights=weights))
     std = float(np.average((grid - mean) ** 2, weights=weights)) ** 0.5

@@ -202,6 +202,7 @@ def test_sources_are_found_where_they_are():
     assert not any(ps.find_sources(ps.Poisson(rng.poisson(ground), operator)) for _ in range(10))
 
 
+@pytest.mark.filterwarnings("ignore:The PSF's wings are cut off")
 @pytest.mark.xfail(reason="it finds 11 of them", strict=True, raises=AssertionError)
 def test_fermis_sources_are_found_blind():
     """The catalogue has 12 of these 19 above 5 stds. gammapy finds 14 of them, and 4 others."""
