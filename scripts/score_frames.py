@@ -16,6 +16,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from common.markdown import sum_up
 from PIL import Image
 from scipy import ndimage
 
@@ -73,7 +74,7 @@ def score(pairs):
         "worst coverage": kinds[:, 2].min(),
         "seconds": kinds[:, 4].mean(),
     }
-    print(", ".join(f"{key} {value:.2f}" for key, value in summary.items()))
+    sum_up(summary)
     return summary
 
 

@@ -21,6 +21,7 @@ import filelock
 from .. import io
 from ..instrument import histograms
 from ..instrument.observation import Shared, calibrate_together
+from ..instrument.readings import camera_flags
 from . import MISTAKES, folder, inputs, say
 from .parser import EACH
 from .reconstruct import TABLE, reconstruct
@@ -108,9 +109,7 @@ class _Notes:
 def _calibrated(args: Namespace, names: list[str], record: dict[str, Any]) -> Shared:
     """One calibration for all, from the first files that can be read. `record` keeps which."""
     setup = inputs.setups_of(Namespace(**vars(args) | {"data": names[:1]}))[0]
-    camera = setup.model == "camera" or any(
-        x is not None for x in (setup.read_noise, setup.excess, setup.dark)
-    )
+    camera = setup.model == "camera" or camera_flags(setup)
     if not camera or setup.model in histograms.MODELS:
         return None
     chosen, pixels = list[str](), 0

@@ -210,15 +210,8 @@ class Data:
 
     def cautions(self) -> list[str]:
         """What the user should know about the data. Tiles say it for themselves."""
-        notes = (
-            []
-            if self.tiling
-            else [
-                note
-                for one in (self.wholes if self.space.timed else self.given)
-                for note in one.cautions()
-            ]
-        )
+        each = self.wholes if self.space.timed else self.given
+        notes = [] if self.tiling else [note for one in each for note in one.cautions()]
         if self.wholes and not self.wholes[0].named and len(shape := self.wholes[0].shape) == 3:
             which, guess = ("first", "cyx") if shape[0] == min(shape) else ("last", "yxc")
             if min(shape) <= 4:

@@ -17,10 +17,15 @@ if TYPE_CHECKING:
 CAMERA_MAPS = ("gain", "offset", "read_noise")
 
 
+def camera_flags(setup: Setup) -> list[str]:
+    """The names of the given settings that only a camera has."""
+    return [name for name in ("read_noise", "excess", "dark") if getattr(setup, name) is not None]
+
+
 def model_of(setup: Setup, data: np.ndarray, summed: bool) -> str:
     """The name of the likelihood, as given or as the data suggests. `summed` includes movies."""
     has_trials = setup.trials is not None
-    for_cameras = [n for n in ("read_noise", "excess", "dark") if getattr(setup, n) is not None]
+    for_cameras = camera_flags(setup)
     gain, offset = (v if isinstance(v, int | float) else None for v in (setup.gain, setup.offset))
     if summed and (gain or offset):
         data = np.rint((data - np.float64(offset or 0)) / (gain or 1))

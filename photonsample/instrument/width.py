@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from ..likelihoods import Likelihood, cutting
-from ..methods.evidence import narrow, telling_part
-from ..methods.registry import method_for
+from ..methods.evidence import narrow, quick_image, telling_part
 from ..operators import Blur
-from ..posterior import Posterior, placed
+from ..posterior import placed
 from ..run.ranks import Ranks
 from ..run.runner import Runner
 from ..support import modes, threads
@@ -70,8 +69,7 @@ def fit_width(likelihood: Likelihood, boundary: str, seed: int = 0) -> Prepared:
             sigmas[group], most[group] = np.exp([found.mean, found.most])
             errors[group] = sigmas[group] * math.hypot(found.std, SYSTEMATIC)
         # A narrower PSF predicts stars almost as well, so they are fitted as the points they are.
-        widest = Posterior(blurred(part, most.tolist()), "log-tv")
-        image = method_for(widest.prior).trial(widest, 800, 0, runner).mean
+        image = quick_image(blurred(part, most.tolist()), runner, learned=False)
     sharper = points.refine(part, image, most, groups, boundary)
     sigmas, errors = sharper or (sigmas, errors)
     values = {"sigma": sigmas, "error": errors, "at_most": np.maximum(most, sigmas + 2 * errors)}

@@ -314,7 +314,7 @@ class Likelihood(nn.Module):
         gaps = [] if self.missing is None else missing.caution(self.missing.cpu().numpy())
         if self.space.timed and self.counts.ndim == len(self.shape):
             first = self.counts[(0,) * self.space.lead].cpu().numpy()
-            gaps += repeats.cautions(first) if self.replicable else []
+            gaps += repeats.cautions(first)
         if self.counts.any():
             return saturation.caution(self.full, self.low) + gaps
         return ["The data holds no photons, so the result is only an upper limit."]

@@ -86,7 +86,8 @@ def _patterned(data: Likelihood) -> Likelihood:
     return parts[0] if len(parts) == 1 else Joint(parts)
 
 
-def _quick_image(data: Likelihood, runner: Runner, learned: bool) -> Tensor:
+def quick_image(data: Likelihood, runner: Runner, learned: bool) -> Tensor:
+    """By a few rounds of the network if it is `learned`, or else by a short chain of log-tv."""
     if learned:
         return solve(Posterior(data, "learned"), runner, 4 if data.blurred else 2).mean.view(
             data.shape
@@ -99,7 +100,7 @@ def _held_out(data: Likelihood, runner: Runner, learned: bool) -> float:
     """The deviance of half of the photons, about an image from the other half."""
     fitted, held = data.split(0.5, runner.generator("split", shared=True))
     try:
-        mean = _quick_image(fitted, runner, learned)
+        mean = quick_image(fitted, runner, learned)
     except FloatingPointError:
         return math.inf
     return float(held.deviance(held.rate(mean)).sum(dtype=torch.float64))
@@ -123,7 +124,7 @@ def _scorer(
     # The prior is the one that "auto" would take, whichever makes the final image.
     learned = Learned.suits(b.shape, False)
     if seen and learned and rough.contrast(b) > UNEVEN:
-        learned = not has_points(b, _quick_image(b, runner, True))
+        learned = not has_points(b, quick_image(b, runner, True))
     gain, error = 1.0, math.inf
     if _gain(first) != _gain(other):  # which only the size of the noise shows
         assert isinstance(first, Camera)
@@ -163,7 +164,7 @@ def narrow(
     def part(data: Likelihood) -> Likelihood:
         return (window and cutting.crop(data, window)) or data
 
-    (score, rough), scores = _scorer(part(first), part(other), solo), dict[float, float]()
+    (score, quick), scores = _scorer(part(first), part(other), solo), dict[float, float]()
     for count in range(5 + more):
         t = (count - 2) * STEP if count < 5 else _next(scores)
         scores[t] = math.inf if (data := at(t)) is None else score(part(data))
@@ -172,7 +173,7 @@ def narrow(
     grid = np.linspace(min(places[0], -4), max(places[-1], 4), 2001)
     curve = interpolate.PchipInterpolator(places, excess**0.5)(grid.clip(*places[[0, -1]])) ** 2
     # Nothing is known between the closest values that were tried.
-    width = max(np.diff(places).min() / 2, ROUGH * rough) / (grid[1] - grid[0])
+    width = max(np.diff(places).min() / 2, ROUGH * quick) / (grid[1] - grid[0])
     weights = ndimage.gaussian_filter1d(np.exp(-curve / 2), width)
     weights *= np.exp(-(grid**2) / 2)
     mean = float(np.average(grid, weights=weights))

@@ -58,6 +58,11 @@ def smooth(x: Tensor, width: float, axes: int) -> Tensor:
     return x
 
 
+def window_sum(x: Tensor, width: float, axes: int) -> Tensor:
+    """The same under a Gaussian whose peak is 1."""
+    return smooth(x, width, axes) / float(taps(width).max()) ** axes
+
+
 @functools.cache
 def noise_gain(axes: int, *widths: float) -> float:
     """The variance of white noise after it is smoothed with each of these widths in turn."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..numerics.iteration import chebyshev
-from ..numerics.smoothing import smooth, smooth_along, taps
+from ..numerics.smoothing import smooth, smooth_along, window_sum
 from ..support.archive import Tree
 from ..support.copies import clone
 from .apertures import Apertures
@@ -113,7 +113,7 @@ def measure(
 
     def errors(w: Tensor) -> Tensor:
         """The posterior's covariance: one sample's own, tapered, as an ensemble filter has it."""
-        return error * smooth(error * w, LINKED, axes) / float(taps(LINKED).max()) ** axes
+        return error * window_sum(error * w, LINKED, axes)
 
     maps = {
         "flux": mean + solve(operator.adjoint(excess)),

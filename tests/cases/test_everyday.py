@@ -22,8 +22,10 @@ import torch
 from astropy.io import fits
 from observing import (
     COLUMN,
+    MOVIE,
     ROW,
     SHAPES,
+    SMALL,
     attempt,
     cells,
     command,
@@ -47,8 +49,6 @@ from scipy import ndimage
 import photonsample as ps
 from photonsample.io import load
 
-SMALL = cells(3, 12)[::2, ::2]
-MOVIE = np.stack([SMALL] * 16)
 SCENE = 1 + 80 * np.outer(np.sin(np.arange(64) / 10), np.sin(np.arange(64) / 8)).clip(0) ** 2
 Y, X = np.mgrid[:48, :48]
 KNOWN = ("--model", "camera", "--gain", 2, "--offset", 100, "--read-noise", 1.5)

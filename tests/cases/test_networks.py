@@ -4,14 +4,25 @@ import numpy as np
 import pytest
 import standin
 import torch
-from observing import cells, covered, draw, error, flux, gaussian, heard, observe, run, smooth
+from observing import (
+    SMALL,
+    cells,
+    covered,
+    draw,
+    error,
+    flux,
+    gaussian,
+    heard,
+    observe,
+    run,
+    smooth,
+)
 from scipy import stats
 from torch import nn
 from torch.nn import functional
 
 import photonsample as ps
 
-SMALL = cells(3, 12)[::2, ::2]
 TRUTH = cells(3, 3)[8:40, 8:40]
 COUNTS = observe(TRUTH, gaussian(1))
 

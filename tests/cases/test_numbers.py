@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from observing import (
     COLUMN,
+    DISC,
     ROW,
     SHAPES,
     cells,
@@ -31,7 +32,6 @@ import photonsample as ps
 
 Y, X = np.mgrid[:48, :48]
 APERTURE = np.hypot(Y - 24, X - 24) < 5
-DISC = np.hypot(ROW - 22.4, COLUMN - 22.4) < 9.6
 CAMERA = {"gain": 2.0, "offset": 100.0, "read_noise": 1.5}
 RIDGE = 2 + 12 * np.exp(
     -0.5 * ((np.arange(64)[:, None] - 32 - 8 * np.sin(np.arange(64) / 9)) / 2.5) ** 2

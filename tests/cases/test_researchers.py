@@ -9,6 +9,8 @@ import pytest
 import standin
 import torch
 from observing import (
+    MOVIE,
+    SMALL,
     attempt,
     cells,
     command,
@@ -26,8 +28,6 @@ from torch.nn import functional
 
 import photonsample as ps
 
-SMALL = cells(3, 12)[::2, ::2]
-MOVIE = np.stack([SMALL] * 16)
 TRUTH = cells(3, 3)[8:40, 8:40]
 COUNTS = observe(TRUTH, gaussian(1))
 FRAMES = np.random.default_rng(0).poisson(TRUTH[:16, :16], (6, 16, 16))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from observing import (
     COLUMN,
+    DISC,
     ROW,
     SHAPES,
     coded_mask,
@@ -24,7 +25,6 @@ from scipy import ndimage
 import photonsample as ps
 
 Y, X = np.mgrid[:48, :48]
-DISC = np.hypot(ROW - 22.4, COLUMN - 22.4) < 9.6
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from observing import cells, draw, noting_main, readings
+from observing import SMALL, draw, noting_main, readings
 
 import photonsample as ps
 from photonsample.cli import each
-
-SMALL = cells(3, 12)[::2, ::2]
 
 
 @pytest.fixture

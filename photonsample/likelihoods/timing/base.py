@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics.smoothing import smooth, taps
+from ...numerics.smoothing import window_sum
 from ...support import checks, modes
 from ...support.checks import Array
 from ..base import Likelihood
@@ -16,6 +16,7 @@ from ..pooling import Windows
 
 FEWEST_BINS = 8
 CHUNK = 2**21  # values of the histograms that are worked on at a time
+MAPS = ("total", "photons", "stray", "rough", "doubt")  # those of `Reduced` that are kept
 PILE_UP = (
     "Late photons are {:.0%} rarer than early ones can explain. That is the sign of pile-up, which "
     "makes times too short. Lower the count rate, or correct the histograms first."
@@ -35,11 +36,6 @@ class Reduced(NamedTuple):
     curves: dict[str, np.ndarray]  # the summed histogram's fit, and the response
     notes: list[str]
     common: float = 0.0  # the relative std that all the pixels share
-
-
-def window_sum(x: Tensor, scale: float, axes: int) -> Tensor:
-    """Under a Gaussian whose peak is 1."""
-    return smooth(x, scale, axes) / float(taps(scale).max()) ** axes
 
 
 def pooled(sums: Tensor, weights: Tensor, worth: Tensor, wanted: float, own: float = 1) -> Tensor:
@@ -71,7 +67,7 @@ def shortfall(early: np.ndarray, late: np.ndarray) -> list[str]:
 class Timing(Likelihood):
     """Each pixel's estimate is Gaussian about the image. `trials` holds its precision."""
 
-    per_pixel = (*Likelihood.per_pixel, "total", "photons", "stray", "rough", "doubt")
+    per_pixel = (*Likelihood.per_pixel, *MAPS)
     familiar = replicable = False
     total: Tensor
     photons: Tensor
@@ -110,13 +106,17 @@ class Timing(Likelihood):
             self._reduce(one.contiguous(), pulse)
             for one in data.reshape(-1, *image, data.shape[-1])
         ]
-        maps = [torch.stack(x).view(self.shape) for x in list(zip(*each, strict=True))[:7]]
-        for name, values in zip(self.per_pixel[-5:], maps[2:], strict=True):
-            self.register_buffer(name, values)
+
+        def joined(name: str) -> Tensor:
+            return torch.stack([getattr(one, name) for one in each]).view(self.shape)
+
+        for name in MAPS:
+            self.register_buffer(name, joined(name))
         self.curves = {key: np.sum([one.curves[key] for one in each], 0) for key in each[0].curves}
         self.common = max(one.common for one in each)
         self.notes = list(dict.fromkeys(note for one in each for note in one.notes))
-        self._store(maps[0] * maps[1], maps[1], 0.0, None)
+        information = joined("information")
+        self._store(joined("values") * information, information, 0.0, None)
 
     def _reduce(self, histograms: Tensor, response: np.ndarray | None) -> Reduced:
         raise NotImplementedError

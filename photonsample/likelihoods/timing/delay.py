@@ -9,8 +9,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from ...numerics.smoothing import smooth
-from .base import Reduced, Timing, pooled, rows_of, shortfall, window_sum
+from ...numerics.smoothing import smooth, window_sum
+from .base import Reduced, Timing, pooled, rows_of, shortfall
 
 SWEEPS = 10  # of the mean field
 COUPLING = 7.0  # the log odds that all of a pixel's neighbours give to their own surface

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...numerics.smoothing import window_sum
 from ...support import checks
 from ...support.checks import Array
-from .base import Reduced, Timing, pooled, rows_of, shortfall, window_sum
+from .base import Reduced, Timing, pooled, rows_of, shortfall
 from .decay import GAPS, Decay
 
 GRID = 400  # lifetimes, about which a histogram's likelihood can be expanded

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...likelihoods import Likelihood
-from ...numerics.smoothing import smooth, taps
+from ...numerics.smoothing import window_sum
 from ...operators import Operator
 from .problem import TINY, Linearise, Problem
 from .solution import Solution
@@ -115,9 +115,7 @@ def borrow(likelihood: Likelihood, found: Solution, run: Callable[..., Solution]
     vote, reach = score * change + weight / 2, problem.reach + TINY
     overall = ((problem.total(vote) + 2) / (problem.total(weight) + 4)).clamp(0, 1)
     vote, weight = (
-        smooth(problem.operator.adjoint(x / reach), WINDOW, axes)
-        / float(taps(WINDOW).max()) ** axes
-        for x in (vote, weight)
+        window_sum(problem.operator.adjoint(x / reach), WINDOW, axes) for x in (vote, weight)
     )
     share = ((vote + overall / VARIETY**2) / (weight.clamp_min(0) + 1 / VARIETY**2)).clamp(0, 1)
     mean, std = lender.lent(problem.linearise, run)
